@@ -1,0 +1,10 @@
+from .errors import InputError as InputError
+from .errors import SolveError as SolveError
+from .fem.mesh import Mesh as Mesh
+from .fem.probe import Probe as Probe
+from .fem.space import FieldSpace as FieldSpace
+from .inference.posterior import Posterior as Posterior
+from .linalg.parallel import Array as Array
+from .models.observations import Observations as Observations
+from .models.protocol import Model as Model
+from .models.protocol import Prediction as Prediction

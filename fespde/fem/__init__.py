@@ -1,0 +1,1 @@
+"""Meshes, the space that fields live in, and point evaluation."""

@@ -1,0 +1,109 @@
+"""The finite-element space of the unknown field, and the matrices that priors share."""
+
+from collections.abc import Callable
+from functools import cached_property
+from typing import Any
+
+import firedrake
+import numpy as np
+from firedrake import ds, dx, grad, inner
+from petsc4py import PETSc
+
+from ..errors import InputError
+from ..linalg.parallel import Array, Indices, Layout, on_root, total
+from ..linalg.random import keyed_normal
+from .mesh import Mesh
+
+
+class FieldSpace:
+    """Continuous Lagrange functions of degree 1 or 2 on a mesh.
+
+    A field is a NumPy array of its values at the nodes that this rank owns, whose coordinates
+    are `points`. A batch of fields has one field a column.
+    """
+
+    def __init__(self, mesh: Mesh, degree: int = 1) -> None:
+        if degree not in (1, 2):
+            raise InputError(f"the field's degree must be 1 or 2, not {degree}.")
+        self.mesh, self.degree, self.comm = mesh, degree, mesh.comm
+        self.function_space = firedrake.FunctionSpace(mesh.domain, "CG", degree)
+        self.layout = Layout(self.comm, self.function_space.dof_dset.size)
+        self.unknowns = self.layout.global_size
+
+    @cached_property
+    def points(self) -> Array:
+        """The coordinates of this rank's nodes, one a row."""
+        vectors = firedrake.VectorFunctionSpace(self.mesh.domain, "CG", self.degree)
+        x = firedrake.Function(vectors).interpolate(firedrake.SpatialCoordinate(self.mesh.domain))
+        return np.array(x.dat.data_ro).reshape(self.layout.size, self.mesh.dimension)
+
+    @cached_property
+    def numbering(self) -> Indices:
+        """A number for each of this rank's nodes that is the same on any number of ranks."""
+        # Along a direction of irrational slopes, no two nodes of a real mesh tie.
+        direction = np.array([1.0, np.pi / 7, np.e / 11])[: self.mesh.dimension]
+        heights = self.comm.gather(self.points @ direction)
+        ranks = on_root(self.comm, lambda: np.argsort(np.argsort(np.concatenate(heights))))
+        return ranks[self.layout.owned].copy()
+
+    def white_noise(self, rng: np.random.Generator, count: int) -> Array:
+        """A batch of independent standard normals at the nodes, whatever the partition."""
+        return keyed_normal(self.numbering, rng, count)
+
+    def interpolate(self, values: float | Array | Callable[[Array], Array] | Any) -> Array:
+        """The field of a number, a function of an array of points, or a UFL expression."""
+        if hasattr(values, "ufl_shape"):
+            values = firedrake.Function(self.function_space).interpolate(values).dat.data_ro
+        elif callable(values):
+            values = values(self.points)
+        return np.array(np.broadcast_to(values, self.layout.size), dtype=float)
+
+    def function(self, field: Array, name: str | None = None) -> firedrake.Function:
+        """A Firedrake function that holds a copy of the field."""
+        function = firedrake.Function(self.function_space, name=name)
+        function.dat.data_wo[:] = field
+        return function
+
+    def assemble(self, form: Callable[[Any, Any], Any]) -> PETSc.Mat:
+        """The matrix of the bilinear form `form(u, v)`."""
+        V = self.function_space
+        bilinear = form(firedrake.TrialFunction(V), firedrake.TestFunction(V))
+        return firedrake.assemble(bilinear, mat_type="aij").petscmat
+
+    @cached_property
+    def dx(self) -> Any:
+        """A rule that suits products of two fields. UFL's guess is far dearer on curved cells."""
+        return dx(degree=2 * self.degree + 1)
+
+    @cached_property
+    def ds(self) -> Any:
+        return ds(degree=2 * self.degree + 1)
+
+    @cached_property
+    def laplacian(self) -> PETSc.Mat:
+        """(∇u, ∇v)."""
+        return self.assemble(lambda u, v: inner(grad(u), grad(v)) * self.dx)
+
+    @cached_property
+    def mass(self) -> PETSc.Mat:
+        """(u, v)."""
+        return self.assemble(lambda u, v: u * v * self.dx)
+
+    @cached_property
+    def lumped_mass(self) -> Array:
+        """Positive weights at the nodes that sum to the volume."""
+        v = firedrake.TestFunction(self.function_space)
+        weights = np.array(firedrake.assemble(v * self.dx).dat.data_ro)
+        if self.degree == 2 and self.mesh.cell in ("triangle", "tetrahedron"):
+            # Row sums are zero or negative at the vertices here, so scale the diagonal instead.
+            diagonal = np.array(self.mass.getDiagonal().array_r)
+            weights = diagonal * total(self.comm, weights.sum()) / total(self.comm, diagonal.sum())
+        return weights
+
+    @cached_property
+    def volume(self) -> float:
+        return float(total(self.comm, self.lumped_mass.sum()))
+
+    def average(self, fields: Array) -> Any:
+        """The spatial mean of a field, or of each field of a batch."""
+        return total(self.comm, self.lumped_mass @ fields) / self.volume

@@ -1,0 +1,1 @@
+"""Files into objects, and results into files."""

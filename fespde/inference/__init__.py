@@ -1,0 +1,1 @@
+"""Methods that turn a prior and a model into a posterior."""

@@ -1,0 +1,1 @@
+"""Distributed and sparse linear algebra. Knows no mesh."""

@@ -1,0 +1,83 @@
+"""How a vector is spread over ranks.
+
+A vector is a NumPy array of the entries that this rank owns, in PETSc's order, so PETSc wraps it
+without a copy. A batch of vectors is an array with one vector a column.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any, TypeVar
+
+import numpy as np
+from mpi4py import MPI
+from numpy.typing import NDArray
+
+Array = NDArray[np.float64]
+Indices = NDArray[np.integer[Any]]
+Operator = Callable[[Array], Array]
+T = TypeVar("T")
+
+
+def on_root(comm: MPI.Comm, action: Callable[[], T]) -> T:
+    """Run `action` on rank 0 alone, and give every rank its result or its exception."""
+    result, error = None, None
+    if comm.rank == 0:
+        try:
+            result = action()
+        except Exception as caught:
+            error = caught
+    if comm.size > 1:
+        shared = comm.bcast((result, error))
+        result, error = (result, error) if comm.rank == 0 else shared
+    if error is not None:
+        raise error
+    return result  # type: ignore[return-value]
+
+
+def total(comm: MPI.Comm, local: Array | float) -> Any:
+    """The sum over ranks of an array or a number."""
+    summed = np.array(local, dtype=float, order="C")
+    comm.Allreduce(MPI.IN_PLACE, summed)
+    return summed[()]
+
+
+def scale_rows(factors: Array, vectors: Array) -> Array:
+    """diag(factors) times a vector or a batch."""
+    return (factors * vectors.T).T
+
+
+@dataclass(frozen=True)
+class Layout:
+    """Rank r owns `size` consecutive entries of a vector, after those of ranks 0 to r − 1."""
+
+    comm: MPI.Comm
+    size: int
+
+    @cached_property
+    def offsets(self) -> Indices:
+        return np.cumsum([0, *self.comm.allgather(self.size)])
+
+    @property
+    def start(self) -> int:
+        return int(self.offsets[self.comm.rank])
+
+    @property
+    def global_size(self) -> int:
+        return int(self.offsets[-1])
+
+    @property
+    def owned(self) -> slice:
+        return slice(self.start, self.start + self.size)
+
+    def dot(self, a: Array, b: Array) -> Any:
+        """aᵀb of two vectors, or of two batches column by column."""
+        return total(self.comm, np.einsum("i...,i...->...", a, b))
+
+    def gram(self, a: Array, b: Array) -> Array:
+        """The matrix AᵀB of two batches."""
+        return np.asarray(total(self.comm, a.T @ b))
+
+    def gather(self, local: NDArray[Any]) -> NDArray[Any]:
+        """All rows, on every rank. For set-up, output and direct solvers only."""
+        return local if self.comm.size == 1 else np.concatenate(self.comm.allgather(local))

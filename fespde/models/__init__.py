@@ -1,0 +1,1 @@
+"""What is measured, and how a field predicts it."""

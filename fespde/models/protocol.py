@@ -1,0 +1,46 @@
+"""What inference needs from a forward model."""
+
+from collections.abc import Sequence
+from typing import Protocol
+
+from ..fem.space import FieldSpace
+from ..linalg.parallel import Array
+from .observations import Observations
+
+
+class Prediction(Protocol):
+    """A model's output at one field, and products with its Jacobian J there.
+
+    Data vectors are whole on every rank: each set's `values.ravel()`, one set after another.
+    A prediction stays valid when the model goes on to other fields.
+    """
+
+    @property
+    def values(self) -> Array: ...
+
+    def tangent(self, directions: Array) -> Array:
+        """J times a batch of fields: (nodes, k) to (data, k)."""
+
+    def adjoint(self, weights: Array) -> Array:
+        """Jᵀ times a batch of data vectors: (data, k) to (nodes, k)."""
+
+
+class Model(Protocol):
+    """A map from a field to what the sensors of `observations` would read."""
+
+    @property
+    def space(self) -> FieldSpace: ...
+
+    @property
+    def observations(self) -> Sequence[Observations]: ...
+
+    @property
+    def linear(self) -> bool:
+        """Whether the Jacobian is the same at every field."""
+
+    def predict(self, field: Array, tolerance: float = 1e-10) -> Prediction:
+        """Solve at `field`, or raise SolveError on every rank.
+
+        `tolerance` is the relative accuracy that the caller needs of the values and of the
+        Jacobian products. A model that solves directly ignores it.
+        """

@@ -1,0 +1,49 @@
+import os
+import pickle
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+
+import fespde  # noqa: F401  (sets the thread counts before NumPy starts)
+
+TESTS = Path(__file__).parent
+# Taken before MPI starts in this process: its variables would confuse a nested mpirun.
+ENVIRONMENT = os.environ | {
+    "OMPI_ALLOW_RUN_AS_ROOT": "1",
+    "OMPI_ALLOW_RUN_AS_ROOT_CONFIRM": "1",
+    "OMPI_MCA_mpi_yield_when_idle": "1",
+    "PYTHONPATH": str(TESTS),
+}
+
+
+def launch(*command, ranks=1, cwd=None):
+    """Run a command, under mpirun if there are several ranks."""
+    mpirun = ["mpirun", "--oversubscribe", "--bind-to", "none", "-n", str(ranks)]
+    command = [*(mpirun if ranks > 1 else []), *map(str, command)]
+    return subprocess.run(
+        command, env=ENVIRONMENT, cwd=cwd, capture_output=True, text=True, timeout=600, check=False
+    )
+
+
+@pytest.fixture
+def on_ranks(tmp_path):
+    """on_ranks(n, function, *arguments): rank 0's result of a test module's function on n ranks."""
+
+    def run(ranks, function, *arguments):
+        exchange = tmp_path / "exchange.pickle"
+        exchange.write_bytes(pickle.dumps((function, arguments)))
+        done = launch(sys.executable, "-m", "mpi4py", TESTS / "on_rank.py", exchange, ranks=ranks)
+        assert done.returncode == 0, done.stdout + done.stderr
+        return pickle.loads(exchange.read_bytes())
+
+    return run
+
+
+@pytest.fixture
+def shared_data():
+    folder = TESTS.parent.parent / "shared" / "data"
+    if not folder.is_dir():
+        pytest.skip("the reference data is not beside this checkout")
+    return folder
