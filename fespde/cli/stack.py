@@ -117,7 +117,9 @@ def _build_h5py(stack: Stack) -> None:
 
 
 def _build_firedrake(stack: Stack) -> None:
-    stack.install("--no-build-isolation", f"firedrake=={FIREDRAKE}", CC="mpicc", CXX="mpicxx")
+    # Firedrake must build against this environment, and its dependencies must not.
+    stack.install("--no-deps", "--no-build-isolation", f"firedrake=={FIREDRAKE}", CC="mpicc", CXX="mpicxx")
+    stack.install(f"firedrake=={FIREDRAKE}")
 
 
 def _build_scikit_sparse(stack: Stack) -> None:
@@ -182,7 +184,7 @@ def setup() -> None:
         raise InputError(f"{link.parent} is not writable. Run setup in a virtual environment.")
     stack = Stack.in_cache()
     stack.folder.mkdir(parents=True, exist_ok=True)
-    console.print(f"Setting up Firedrake (about 20 minutes the first time). Log: {stack.log}")
+    console.print(f"Setting up Firedrake (15 to 20 minutes the first time). Log: {stack.log}")
     with (stack.folder / "lock").open("w") as lock:
         fcntl.flock(lock, fcntl.LOCK_EX)  # two clones may set up at once
         try:

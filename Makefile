@@ -1,0 +1,42 @@
+# `make demo` and `make test` do all set-up themselves. Results go to output/.
+PYTHON ?= python3
+RANKS ?= 2
+BIN := .venv/bin
+MPIRUN := mpirun --oversubscribe -n $(RANKS)
+SUDO := $(if $(filter 0,$(shell id -u)),,sudo)
+
+# Open MPI refuses to run as root, as containers do, without these.
+export OMPI_ALLOW_RUN_AS_ROOT := 1
+export OMPI_ALLOW_RUN_AS_ROOT_CONFIRM := 1
+
+# A folder that no earlier run has taken: output/NAME, then output/NAME-2, and so on.
+fresh = $$(d=output/$(1); n=1; while [ -e $$d ]; do n=$$((n + 1)); d=output/$(1)-$$n; done; echo $$d)
+
+.PHONY: install test lint demo
+
+install: .venv/installed
+	@$(BIN)/fespde setup
+
+.venv/installed: pyproject.toml
+	@$(PYTHON) -c "import ensurepip" 2>/dev/null || \
+		{ $(SUDO) apt-get update && $(SUDO) apt-get install --yes python3-venv; }
+	$(PYTHON) -m venv .venv
+	$(BIN)/pip install --quiet --editable ".[dev]"
+	@touch $@
+
+test: install
+	$(BIN)/pytest --numprocesses 2 --dist loadfile
+
+lint: install
+	$(BIN)/ruff check
+	$(BIN)/ruff format --check
+	$(BIN)/mypy --strict fespde solvers
+	$(BIN)/lint-imports
+
+demo: demo-shell
+
+demo-aquifer: install
+	$(MPIRUN) $(BIN)/fespde run demos/aquifer/problem.toml -o $(call fresh,aquifer)
+
+demo-%: install
+	$(MPIRUN) $(BIN)/python -m mpi4py demos/$(subst -,_,$*).py -o $(call fresh,$*)
