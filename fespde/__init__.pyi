@@ -8,3 +8,4 @@ from .linalg.parallel import Array as Array
 from .models.observations import Observations as Observations
 from .models.protocol import Model as Model
 from .models.protocol import Prediction as Prediction
+from .models.taylor import taylor_test as taylor_test
