@@ -2,7 +2,12 @@ from .errors import InputError as InputError
 from .errors import SolveError as SolveError
 from .fem.mesh import Mesh as Mesh
 from .fem.probe import Probe as Probe
+from .fem.shapes import box as box
+from .fem.shapes import interval as interval
+from .fem.shapes import rectangle as rectangle
+from .fem.shapes import shell as shell
 from .fem.space import FieldSpace as FieldSpace
+from .files.measurements import read_observations as read_observations
 from .inference.posterior import Posterior as Posterior
 from .linalg.parallel import Array as Array
 from .models.observations import Observations as Observations

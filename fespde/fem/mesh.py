@@ -1,0 +1,162 @@
+"""A mesh spread over the ranks, with named boundaries and regions."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import firedrake
+import numpy as np
+from firedrake.cython.dmcommon import CELL_SETS_LABEL, FACE_SETS_LABEL
+from firedrake.mesh import plex_from_cell_list
+from mpi4py import MPI
+
+from ..errors import InputError, unknown_name
+from ..linalg.parallel import Array, Indices, on_root
+from .boundaries import Selections, bounds_of, name_boundaries
+from .elements import tabulate
+from .mesh_data import REFERENCE_CELLS, MeshData, ReferenceCell, number_sets
+
+Ids = dict[str, tuple[int, ...]]
+
+# PETSc lists the first face of a solid the other way round from VTK.
+_PLEX_ORDER = {"tetrahedron": [1, 0, 2, 3], "hexahedron": [0, 3, 2, 1, 4, 5, 6, 7]}
+
+
+class Mesh:
+    """A Firedrake mesh, `domain`, whose boundaries and regions have names.
+
+    `data` is read and kept on rank 0 only. `boundaries` names more of them by their coordinates.
+    Ranks share no cells unless `overlap` is set, which integrals over interior facets (dS) need.
+    `exterior` holds the subdomain ids of the whole outside, named or not.
+    """
+
+    def __init__(
+        self,
+        data: MeshData | None,
+        comm: MPI.Comm = MPI.COMM_WORLD,
+        *,
+        boundaries: Selections | None = None,
+        overlap: bool = False,
+    ) -> None:
+        self.comm = comm
+        self.data: MeshData | None = None
+
+        def describe() -> tuple[str, Array]:
+            if data is None:
+                raise InputError("a mesh needs its data on rank 0.")
+            self.data = name_boundaries(data, boundaries or {})
+            return data.cell_type, bounds_of(data.points)
+
+        cell_type, self.bounds = on_root(comm, describe)
+        reference = REFERENCE_CELLS[cell_type]
+        self.cell, self.dimension = reference.name, reference.dimension
+
+        plex, vertices = _plex(self.data, reference, comm)
+        self._boundary_ids, self.exterior, self._region_ids = on_root(
+            comm, lambda: _label(plex, self.data, vertices)
+        )
+        self.boundaries, self.regions = _names(self._boundary_ids), _names(self._region_ids)
+
+        kinds = firedrake.DistributedMeshOverlapType
+        # Firedrake orients quadrilaterals by looking at the neighbours across each facet.
+        overlap = overlap or self.cell == "quadrilateral"
+        halo = {"overlap_type": (kinds.FACET, 1) if overlap else (kinds.NONE, 0)}
+        self.domain = firedrake.Mesh(plex, comm=comm, distribution_parameters=halo)
+        if cell_type == reference.curved_type:
+            self.domain = _curve(self.domain, self.data, reference)
+
+    def boundary(self, name: str | int) -> tuple[int, ...]:
+        """The subdomain ids of a boundary, for `ds` and `DirichletBC`. No facet has two ids."""
+        return _look_up("boundary", name, self._boundary_ids)
+
+    def region(self, name: str | int) -> tuple[int, ...]:
+        """The subdomain ids of a region, for `dx`. No cell has two ids."""
+        return _look_up("region", name, self._region_ids)
+
+
+def _look_up(kind: str, name: str | int, ids: Ids) -> tuple[int, ...]:
+    if str(name) not in ids:
+        raise InputError(unknown_name(kind, name, sorted(ids, key=str.isdecimal)))
+    return ids[str(name)]
+
+
+def _names(ids: Ids) -> tuple[str, ...]:
+    """Each group by its name, or by its number if it has no name."""
+    named = {name: parts for name, parts in ids.items() if not name.isdecimal()}
+    return (*named, *(name for name, parts in ids.items() if parts not in named.values()))
+
+
+def _plex(data: MeshData | None, reference: ReferenceCell, comm: MPI.Comm) -> tuple[Any, Indices]:
+    """The straight-sided mesh, all on rank 0, and the node that each of its vertices is."""
+    vertices, cells, points = np.empty(0, dtype=int), None, None
+    if data is not None:
+        vertices, cells = np.unique(data.cell_vertices, return_inverse=True)
+        cells, points = (
+            cells[:, _PLEX_ORDER.get(reference.name, slice(None))],
+            data.points[vertices],
+        )
+    plex = plex_from_cell_list(reference.dimension, cells, points, comm)
+    plex.createLabel(FACE_SETS_LABEL)
+    plex.createLabel(CELL_SETS_LABEL)
+    return plex, vertices
+
+
+def _label(plex: Any, data: MeshData | None, vertices: Indices) -> tuple[Ids, tuple[int, ...], Ids]:
+    """Mark facets and cells. Return the ids of the boundaries, the exterior and the regions."""
+    assert data is not None
+    groups = {**data.boundaries, "": data.exterior_facets}
+    rows = np.concatenate(list(groups.values()))
+    _, first, numbers = np.unique(number_sets(rows), return_index=True, return_inverse=True)
+    corners = np.searchsorted(vertices, rows[first]) + plex.getDepthStratum(0)[0]
+    facets = np.array([c[0] if len(c) == 1 else plex.getFullJoin(c)[0] for c in corners.tolist()])
+    members = np.split(facets[numbers], np.cumsum([len(group) for group in groups.values()])[:-1])
+    boundaries = _mark(plex.getLabel(FACE_SETS_LABEL), dict(zip(groups, members, strict=True)))
+    exterior = boundaries.pop("")
+    return boundaries, exterior, _mark(plex.getLabel(CELL_SETS_LABEL), data.regions)
+
+
+def _mark(label: Any, groups: Mapping[str, Indices]) -> Ids:
+    """Cut overlapping groups into disjoint parts. A group that stays whole keeps its number."""
+    if not groups:
+        return {}
+    part = np.zeros(max(group.max(initial=0) for group in groups.values()) + 1, dtype=int)
+    for group in groups.values():
+        part[group] = part.max() + 1 + np.unique(part[group], return_inverse=True)[1]
+    parts = {name: np.unique(part[group]).tolist() for name, group in groups.items()}
+    numbers = {int(name): own for name, own in parts.items() if name.isdecimal()}
+    ids = {own[0]: number for number, own in numbers.items() if len(own) == 1}
+    for spare, each in enumerate(np.unique(part[part > 0]).tolist(), max(numbers, default=0) + 1):
+        members = np.flatnonzero(part == each).astype(firedrake.PETSc.IntType)
+        index_set = firedrake.PETSc.IS().createGeneral(members, comm=MPI.COMM_SELF)
+        label.setStratumIS(ids.setdefault(each, spare), index_set)
+    return {name: tuple(sorted(ids[each] for each in own)) for name, own in parts.items()}
+
+
+def _curve(straight: Any, data: MeshData | None, reference: ReferenceCell) -> Any:
+    """The same mesh with quadratic coordinates."""
+    comm, topology = straight.comm, straight.topology
+    cells = topology.cell_closure[:, -1]
+    if comm.size > 1:
+        _, local, remote = topology.sfBC.getGraph()
+        original = np.empty(len(local), dtype=int)
+        original[local] = remote.reshape(-1, 2)[:, 1]
+        cells = original[cells]
+    wanted = comm.gather(cells)
+    nodes = comm.scatter(None if data is None else [data.points[data.cells[c]] for c in wanted])
+
+    # Firedrake has turned and mirrored each cell. Its vertices tell how, and so where nodes go.
+    linear = straight.coordinates
+    corners = linear.dat.data_ro_with_halos.reshape(-1, reference.dimension)
+    corners = corners[linear.cell_node_map().values_with_halo]
+    same = (corners[:, :, None] == nodes[:, None, : len(reference.vertices)]).all(axis=3)
+    places = reference.nodes
+    codes = 2 * places @ 3 ** np.arange(reference.dimension)
+    moved = codes[same.argmax(axis=2)] @ tabulate(linear.function_space(), places)[..., 0].T
+    order = np.argsort(codes)
+    source = order[np.searchsorted(codes[order], np.rint(moved))]
+
+    V = firedrake.VectorFunctionSpace(straight, "CG", 2)
+    target = V.cell_node_map().values_with_halo[:, tabulate(V, places)[..., 0].argmax(axis=1)]
+    coordinates = firedrake.Function(V)
+    values = coordinates.dat.data_wo_with_halos.reshape(-1, reference.dimension)
+    values[target] = np.take_along_axis(nodes, source[..., None], axis=1)
+    return firedrake.Mesh(coordinates)
