@@ -1,6 +1,7 @@
 from .errors import InputError as InputError
 from .errors import SolveError as SolveError
 from .fem.mesh import Mesh as Mesh
+from .fem.mesh_files import read_mesh as read_mesh
 from .fem.probe import Probe as Probe
 from .fem.shapes import box as box
 from .fem.shapes import interval as interval
@@ -8,9 +9,19 @@ from .fem.shapes import rectangle as rectangle
 from .fem.shapes import shell as shell
 from .fem.space import FieldSpace as FieldSpace
 from .files.measurements import read_observations as read_observations
+from .files.pictures import plot as plot
+from .files.results import load as load
+from .files.results import save as save
 from .inference.posterior import Posterior as Posterior
 from .linalg.parallel import Array as Array
+from .models.experiments import Experiments as Experiments
+from .models.numpy_model import NumPyModel as NumPyModel
 from .models.observations import Observations as Observations
+from .models.pde import PDE as PDE
 from .models.protocol import Model as Model
 from .models.protocol import Prediction as Prediction
 from .models.taylor import taylor_test as taylor_test
+from .models.transient import Transient as Transient
+from .priors.laplacian import Laplacian as Laplacian
+from .priors.matern import Matern as Matern
+from .priors.protocol import Prior as Prior

@@ -27,13 +27,17 @@ def bounds_of(points: Array) -> Array:
 
 
 def name_boundaries(data: MeshData, selections: Selections) -> MeshData:
-    """Add the selected boundaries, and "xmin", "xmax", ... to a mesh that has none of its own."""
+    """Add the selected boundaries.
+
+    A mesh with none of its own gets its flat sides, "xmin", "xmax", ..., or else "exterior".
+    """
     boundaries, bounds = dict(data.boundaries), bounds_of(data.points)
     if not boundaries:
         for axis, ends in zip("xyz", bounds, strict=False):
             for end, value in zip(("min", "max"), ends, strict=True):
                 if len(facets := _select(data, axis + end, {axis: value})):
                     boundaries[axis + end] = facets
+        boundaries = boundaries or {"exterior": data.exterior_facets}
     for name, selection in selections.items():
         boundaries[str(name)] = facets = _select(data, name, selection)
         if not len(facets):

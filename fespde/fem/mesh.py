@@ -51,10 +51,14 @@ class Mesh:
         self.cell, self.dimension = reference.name, reference.dimension
 
         plex, vertices = _plex(self.data, reference, comm)
-        self._boundary_ids, self.exterior, self._region_ids = on_root(
+        facet_ids, self.exterior, self._region_ids = on_root(
             comm, lambda: _label(plex, self.data, vertices)
         )
+        outside = set(self.exterior)
+        self._boundary_ids = {name: ids for name, ids in facet_ids.items() if outside & set(ids)}
+        self._interface_ids = {name: ids for name, ids in facet_ids.items() if set(ids) - outside}
         self.boundaries, self.regions = _names(self._boundary_ids), _names(self._region_ids)
+        self.interfaces = _names(self._interface_ids)
 
         kinds = firedrake.DistributedMeshOverlapType
         # Firedrake orients quadrilaterals by looking at the neighbours across each facet.
@@ -66,7 +70,17 @@ class Mesh:
 
     def boundary(self, name: str | int) -> tuple[int, ...]:
         """The subdomain ids of a boundary, for `ds` and `DirichletBC`. No facet has two ids."""
+        if str(name) in self._interface_ids.keys() - self._boundary_ids.keys():
+            # A condition there would be an integral over no exterior facet, and vanish in silence.
+            raise InputError(
+                f"'{name}' lies inside the mesh, not on its boundary. "
+                f"Choose from: {', '.join(self.boundaries) or '(none)'}."
+            )
         return _look_up("boundary", name, self._boundary_ids)
+
+    def interface(self, name: str | int) -> tuple[int, ...]:
+        """The subdomain ids of named facets inside the mesh, for `dS` and `DirichletBC`."""
+        return _look_up("interface", name, self._interface_ids)
 
     def region(self, name: str | int) -> tuple[int, ...]:
         """The subdomain ids of a region, for `dx`. No cell has two ids."""

@@ -15,19 +15,15 @@ def shell_data(refinement: int, inner_radius: float, outer_radius: float) -> Mes
     n = 2 ** (refinement + 1)  # intervals between nodes along a block's edge
 
     # Blocks share a node where they agree on its place on the polyhedron, which is in integers.
-    weights = _bilinear_weights(n)
-    places = np.rint(n * n * np.einsum("ijc,bcx->bijx", weights, rhombi)).reshape(-1, 3)
+    places = np.rint(n * n * np.einsum("ijc,bcx->bijx", _bilinear_weights(n), rhombi)).reshape(
+        -1, 3
+    )
     _, first, surface = np.unique(
         places.astype(int), axis=0, return_index=True, return_inverse=True
     )
     surface = surface.reshape(12, n + 1, n + 1)
 
-    directions = _unit(rhombi).reshape(12, 2, 2, 3)
-    for _ in range(refinement + 1):
-        directions = _bisect(directions)
-    on_spheres = directions.reshape(-1, 3)[first]
-    between = _spherical_mean(_unit(rhombi)[:, None, None], weights).reshape(-1, 3)[first]
-    rays = np.stack([on_spheres, *[between] * (n - 1), on_spheres])
+    rays = _rays(_unit(rhombi), refinement + 1).reshape(n + 1, -1, 3)[:, first]
     t = np.linspace(0, 1, n + 1)[:, None, None]
     points = (1 - t) * (VOID_CENTRE + inner_radius * rays) + t * outer_radius * rays
 
@@ -51,6 +47,27 @@ def _rhombi() -> Array:
 def _bilinear_weights(n: int) -> Array:
     hats = np.column_stack([np.linspace(1, 0, n + 1), np.linspace(0, 1, n + 1)])
     return np.asarray(np.einsum("ia,jb->ijab", hats, hats)).reshape(n + 1, n + 1, 4)
+
+
+def _rays(corners: Array, levels: int) -> Array:
+    """The directions of the nodes, by (layer, block, i, j), as deal.II places them.
+
+    On the spheres they come from bisection, and midway from a weighted mean of the block's
+    corners. What each bisection adds to the difference fades over the new layer of cells.
+    """
+    on_spheres, difference = corners.reshape(12, 2, 2, 3), np.zeros((2, 12, 2, 2, 3))
+    for level in range(1, levels + 1):
+        on_spheres = _bisect(on_spheres)
+        midway = _spherical_mean(corners[:, None, None], _bilinear_weights(2**level))
+        difference = _with_midpoints(_with_midpoints(difference, axis=2), axis=3)
+        difference[[0, -1]] = on_spheres - midway
+        difference = _with_midpoints(difference, axis=0)
+    return _unit(midway + difference)
+
+
+def _with_midpoints(values: Array, axis: int) -> Array:
+    doubled = np.moveaxis(np.repeat(values, 2, axis), axis, 0)
+    return np.moveaxis((doubled[:-1] + doubled[1:]) / 2, 0, axis)
 
 
 def _bisect(grid: Array) -> Array:
