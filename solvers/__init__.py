@@ -1,0 +1,5 @@
+"""Forward and adjoint models. They use only the public names of `fespde`."""
+
+from .darcy import Darcy as Darcy
+from .diffusion import Diffusion as Diffusion
+from .direct import Direct as Direct

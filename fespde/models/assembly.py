@@ -1,0 +1,102 @@
+"""Firedrake's functions and forms as arrays and matrices that are built once and reused."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import firedrake
+import numpy as np
+import ufl
+from firedrake.assemble import get_assembler
+from mpi4py import MPI
+from petsc4py import PETSc
+from tsfc.ufl_utils import compute_form_data
+from ufl.algorithms import expand_derivatives
+
+from ..linalg.parallel import Array
+
+
+def read(function: Any) -> Array:
+    """A copy of the dofs that this rank owns, in the order of the rows of a matrix."""
+    return np.concatenate([part.data_ro.ravel() for part in function.dat])
+
+
+def write(function: Any, dofs: Array) -> Any:
+    """The reverse of `read`."""
+    start = 0
+    for part in function.dat:
+        data = part.data_wo
+        data[...] = dofs[start : start + data.size].reshape(data.shape)
+        start += data.size
+    return function
+
+
+def multiply(matrix: PETSc.Mat, batch: Array, transpose: bool = False) -> Array:
+    """A matrix, or its transpose, times a batch."""
+    x, y = matrix.createVecs()[:: -1 if transpose else 1]
+    product = np.empty((y.local_size, batch.shape[1]), order="F")
+    for j, column in enumerate(batch.T):
+        x.array_w[:] = column
+        (matrix.multTranspose if transpose else matrix.mult)(x, y)
+        product[:, j] = y.array_r
+    # Left alone, parallel vectors pile up until PETSc next collects its garbage.
+    x.destroy()
+    y.destroy()
+    return product
+
+
+def derivative(form: Any, function: Any) -> Any:
+    """∂form/∂function as a bilinear form, with the terms that vanish dropped."""
+    trial = firedrake.TrialFunction(function.function_space())
+    return expand_derivatives(firedrake.derivative(form, function, trial))
+
+
+def pin_quadrature(form: ufl.Form) -> ufl.Form:
+    """Write the rule that Firedrake would choose into each integral that names none.
+
+    It would choose other rules for the derivatives, which would then be slightly wrong.
+    """
+    named = {"quadrature_degree", "quadrature_rule"}
+    pinned = [integral for integral in form.integrals() if named & set(integral.metadata())]
+    loose = [integral for integral in form.integrals() if not named & set(integral.metadata())]
+    degrees: dict[str, int] = {}
+    for group in compute_form_data(ufl.Form(loose)).integral_data if loose else ():
+        for integral in group.integrals:
+            estimate = int(np.max(integral.metadata()["estimated_polynomial_degree"]))
+            degrees[group.integral_type] = max(estimate, degrees.get(group.integral_type, 0))
+    for integral in loose:
+        degree = {"quadrature_degree": degrees.get(integral.integral_type(), 0)}
+        pinned.append(integral.reconstruct(metadata=integral.metadata() | degree))
+    return ufl.Form(pinned)
+
+
+class Store:
+    """An assembled vector or matrix, and the values of the coefficients that gave it."""
+
+    def __init__(self, tensor: Any) -> None:
+        self.tensor = tensor
+        self.inputs: Array | None = None
+
+
+class Assembly:
+    """A form that is assembled in place, and only when its coefficients have changed.
+
+    Forms that differ only in which functions and constants they hold may share a `store`.
+    """
+
+    def __init__(self, form: ufl.Form, bcs: Sequence[Any] = ()) -> None:
+        self.form = form
+        self._inputs = [*form.coefficients(), *form.constants()]
+        self._comm = form.arguments()[0].function_space().comm
+        options = {"bcs": bcs, "mat_type": "aij"} if len(form.arguments()) == 2 else {}
+        self._assembler = get_assembler(form, **options)
+        self.store = Store(self._assembler.allocate())
+
+    def __call__(self) -> Any:
+        parts = [part.data_ro.ravel() for source in self._inputs for part in source.dat]
+        inputs, store = np.concatenate([[], *parts]), self.store
+        stale = store.inputs is None or not np.array_equal(inputs, store.inputs)
+        if self._comm.allreduce(stale, MPI.LOR) if self._comm.size > 1 else stale:
+            store.inputs = None
+            self._assembler.assemble(tensor=store.tensor)
+            store.inputs = inputs
+        return store.tensor

@@ -1,0 +1,50 @@
+"""Several models of one field, as one model."""
+
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from ..errors import InputError
+from ..linalg.parallel import Array
+from .pde import PDE
+from .protocol import Model, Prediction
+
+
+class Experiments:
+    """Models of any kind that share a field, each with its own observations.
+
+    Linear PDEs that differ only in their sources and boundary values share one matrix and one
+    factorisation, with the solver options of the first.
+    """
+
+    def __init__(self, models: Iterable[Model]) -> None:
+        self.models = tuple(models)
+        if not self.models or any(m.space is not self.models[0].space for m in self.models):
+            raise InputError("give one or more experiments, all built on the same FieldSpace.")
+        self.space = self.models[0].space
+        self.observations = tuple(each for model in self.models for each in model.observations)
+        self.linear = all(model.linear for model in self.models)
+        equations = [model._equation for model in self.models if isinstance(model, PDE)]
+        for i, equation in enumerate(equations):
+            for earlier in equations[:i]:
+                if equation.share_operator(earlier):
+                    break
+
+    def predict(self, field: Array, tolerance: float = 1e-10) -> Prediction:
+        parts = [model.predict(field, tolerance) for model in self.models]
+        return _Stack(parts, np.concatenate([part.values for part in parts]))
+
+
+@dataclass(frozen=True, eq=False)
+class _Stack:
+    parts: Sequence[Prediction]
+    values: Array
+
+    def tangent(self, directions: Array) -> Array:
+        return np.concatenate([part.tangent(directions) for part in self.parts])
+
+    def adjoint(self, weights: Array) -> Array:
+        shares = np.split(weights, np.cumsum([len(part.values) for part in self.parts])[:-1])
+        products = (part.adjoint(share) for part, share in zip(self.parts, shares, strict=True))
+        return np.asarray(sum(products))

@@ -1,0 +1,151 @@
+"""Solves with the Jacobian of a PDE, by a method chosen from the matrix itself."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+from petsc4py import PETSc
+from petsctools import OptionsManager, flatten_parameters
+
+from ..errors import InputError, SolveError
+from ..linalg.parallel import Array, total
+
+Options = Mapping[str, Any]
+
+# By dimension, the unknowns up to which PETSc's own serial factorisations beat MUMPS.
+_SMALL = {1: 10**6, 2: 60_000, 3: 4_000}
+# The unknowns from which multigrid beats MUMPS in 3D.
+_LARGE = 30_000
+
+
+class LinearSolver:
+    """Solves A x = b or Aᵀx = b for batches, and follows A as it is assembled anew.
+
+    Unless `options` name a pc_type, the cheapest method that suits A is tried first, and LU with
+    pivoting last. Each method keeps its symbolic factorisation.
+    """
+
+    def __init__(self, matrix: PETSc.Mat, function_space: Any, options: Options | None) -> None:
+        if not isinstance(options, Mapping | None):
+            raise InputError('solver_options is a table, such as { pc_type = "gamg" }.')
+        self._matrix, self._space = matrix, function_space
+        self._options = dict(flatten_parameters(dict(options or {})))
+        self._comm = function_space.comm
+        self._solvers: dict[str, tuple[PETSc.KSP, OptionsManager]] = {}
+        self._methods: list[str] = []
+        self._version, self._symmetric, self._trusted = -1, False, False
+        self._x, self._y = matrix.createVecs()
+        self._random = self._x.duplicate()
+        self._random.array_w[:] = np.random.default_rng(0).uniform(1, 2, self._x.local_size)
+
+    def solve(self, b: Array, tolerance: float, transpose: bool = False) -> Array:
+        if self._version != self._matrix.stateGet():
+            self._methods, self._trusted = self._choose_methods(), False
+            self._version = self._matrix.stateGet()
+        if not np.isfinite(total(self._comm, b.sum())):
+            raise SolveError("the PDE's residual is not finite at this field.")
+        transpose = transpose and not self._symmetric
+        while True:
+            x, failure = self._attempt(self._methods[0], b, tolerance, transpose)
+            if failure is None:
+                return x
+            if len(self._methods) == 1:
+                raise SolveError(
+                    f"the linear solver failed at this field ({failure}). If it fails at every "
+                    "field, check that the boundary conditions make the solution unique."
+                )
+            self._methods, self._trusted = self._methods[1:], False
+
+    def _choose_methods(self) -> list[str]:
+        A, x, y = self._matrix, self._x, self._y
+        A.mult(self._random, x)
+        A.multTranspose(self._random, y)
+        if not np.isfinite(total(self._comm, x.array_r.sum())):
+            raise SolveError("the PDE's coefficients are not finite at this field.")
+        skew = np.abs(x.array_r - y.array_r)
+        diagonal = A.getDiagonal(x).array_r
+        faults = total(self._comm, [(diagonal <= 0).any(), (skew > 1e-12 * abs(diagonal)).any()])
+        positive, self._symmetric = not faults[0], not faults[1]
+        if "pc_type" in self._options:
+            return ["custom"]
+        unknowns, dimension = A.size[0], self._space.mesh().unique().topological_dimension
+        if not positive:
+            return ["lu"]
+        if unknowns <= _SMALL[dimension]:
+            return ["small cholesky" if self._symmetric else "small lu", "lu"]
+        if not self._symmetric:
+            return ["lu"]
+        return ["multigrid"] if dimension == 3 and unknowns > _LARGE else ["cholesky", "lu"]
+
+    def _settings(self, method: str) -> Options:
+        if method == "custom":
+            return {}
+        if method == "multigrid":
+            return {"ksp_type": "cg", "pc_type": "gamg", "ksp_max_it": 1000}
+        factor = {"pc_type": method.split()[-1]}
+        if not method.startswith("small"):
+            pivoting = {"pc_factor_mat_solver_type": "mumps", "mat_mumps_icntl_14": 200}
+            return {"ksp_type": "preonly", **factor, **pivoting}
+        # PETSc's test for a zero pivot is absolute, and a permeability may be 1e-20.
+        factor |= {"pc_factor_mat_ordering_type": "nd", "pc_factor_zeropivot": "0"}
+        if self._comm.size == 1:
+            return {"ksp_type": "preonly", **factor}
+        copies = {f"redundant_{key}": value for key, value in factor.items()}
+        return {"ksp_type": "preonly", "pc_type": "redundant", **copies}
+
+    def _solver(self, method: str) -> tuple[PETSc.KSP, OptionsManager]:
+        if method not in self._solvers:
+            ksp = PETSc.KSP().create(self._matrix.comm)
+            ksp.setOperators(self._matrix)
+            settings = {**self._settings(method), **self._options}
+            options = OptionsManager(settings, default_prefix="fespde")
+            try:
+                options.set_from_options(ksp)
+            except PETSc.Error as error:
+                cause = str(error).splitlines()[-1].split("] ", 1)[-1]
+                raise InputError(f"PETSc rejects the solver options: {cause}") from None
+            if ksp.pc.getType() == "fieldsplit":
+                fields = enumerate(self._space.dof_dset.field_ises)
+                ksp.pc.setFieldSplitIS(*[(str(i), rows) for i, rows in fields])
+            self._solvers[method] = ksp, options
+        return self._solvers[method]
+
+    def _attempt(
+        self, method: str, b: Array, tolerance: float, transpose: bool
+    ) -> tuple[Array, str | None]:
+        """The solution by one method, and why it is not to be believed, if it is not."""
+        ksp, options = self._solver(method)
+        if "ksp_rtol" not in options.parameters:
+            # The residual understates the error.
+            ksp.setTolerances(rtol=np.clip(1e-2 * tolerance, 1e-13, 1e-5))
+        if self._trusted:
+            x = self._apply(ksp, b, transpose)
+        else:
+            # Parts of a preconditioner read their options as late as the first solve.
+            with options.inserted_options():
+                x = self._apply(ksp, b, transpose)
+        if (reason := ksp.getConvergedReason()) < 0:
+            names = {code: name for name, code in vars(PETSc.KSP.ConvergedReason).items()}
+            return x, names[reason]
+        if not self._trusted and ksp.getType() == "preonly":
+            # A factorisation goes through a singular matrix without a word.
+            self._x.array_w[:] = x[:, 0]
+            (self._matrix.multTranspose if transpose else self._matrix.mult)(self._x, self._y)
+            error, size = total(self._comm, np.abs([self._y.array_r - b[:, 0], b[:, 0]]).sum(1))
+            if not error <= 1e-3 * size:
+                return x, "the matrix is singular to working precision"
+        self._trusted = True
+        return x, None
+
+    def _apply(self, ksp: PETSc.KSP, b: Array, transpose: bool) -> Array:
+        if b.shape[1] == 1:
+            self._y.array_w[:] = b[:, 0]
+            (ksp.solveTranspose if transpose else ksp.solve)(self._y, self._x)
+            return np.array(self._x.array_r)[:, None]
+        b, x = np.array(b, order="F"), np.zeros(b.shape, order="F")
+        sizes = self._x.sizes, (PETSc.DECIDE, b.shape[1])
+        B, X = (PETSc.Mat().createDense(sizes, array=a, comm=ksp.comm) for a in (b, x))
+        (ksp.matSolveTranspose if transpose else ksp.matSolve)(B, X)
+        B.destroy()
+        X.destroy()
+        return x
