@@ -1,0 +1,76 @@
+"""A posterior as a folder of files, and back."""
+
+import os
+from pathlib import Path
+
+import numpy as np
+from mpi4py import MPI
+
+from ..errors import InputError
+from ..inference.posterior import Posterior
+from ..linalg.parallel import on_root, total
+from .atomic import write_text, writing
+from .paraview import write_vtu
+from .records import history_csv, summary_json
+from .report import write_report
+from .result_file import FIELDS, read_result, write_result
+
+RESULT, SUMMARY, HISTORY = "result.h5", "summary.json", "history.csv"
+PARAVIEW, REPORT = "result.vtu", "report.html"
+DERIVED = (SUMMARY, HISTORY, PARAVIEW, REPORT)
+
+
+def save(
+    posterior: Posterior, directory: str | Path, problem: str = "", *, overwrite: bool = False
+) -> None:
+    """Write result.h5, summary.json, history.csv, result.vtu and report.html. Collective.
+
+    problem: the text of the problem file, which is kept with the result.
+    overwrite: replace a result that the directory already holds.
+    """
+    directory, comm = Path(directory), posterior.space.comm
+    check_output(directory, comm, overwrite=overwrite)
+    write_result(posterior, directory / RESULT, problem)
+
+    def write_records() -> None:
+        # If a later file fails, none of an older run may pass for this one's.
+        for name in DERIVED:
+            with writing(directory / name):
+                (directory / name).unlink(missing_ok=True)
+        write_text(directory / SUMMARY, summary_json(posterior.summary))
+        write_text(directory / HISTORY, history_csv(posterior.history))
+
+    on_root(comm, write_records)
+    fields = {name: getattr(posterior, name) for name in FIELDS}
+    known = {name: x for name, x in fields.items() if total(comm, np.isfinite(x).sum())}
+    write_vtu(posterior.space, known, directory / PARAVIEW)
+    write_report(posterior, directory / REPORT, problem)
+
+
+def check_output(
+    directory: str | Path, comm: MPI.Comm = MPI.COMM_WORLD, *, overwrite: bool = False
+) -> None:
+    """Raise the InputError that `save` would, and write nothing. Call it before a long run."""
+    folder = Path(directory).absolute()
+
+    def check() -> None:
+        with writing(folder):
+            nearest = next(path for path in (folder, *folder.parents) if path.exists())
+            held = [name for name in (RESULT, *DERIVED) if (folder / name).exists()]
+        if not nearest.is_dir():
+            raise InputError(f"{nearest} is a file. Choose a folder for the result.")
+        if not os.access(nearest, os.W_OK | os.X_OK):
+            raise InputError(f"{nearest} is not writable. Choose another folder for the result.")
+        if held and not overwrite:
+            raise InputError(
+                f"{directory} already holds a result ({', '.join(held)}). "
+                "Choose another folder, or ask to overwrite it."
+            )
+
+    on_root(comm, check)
+
+
+def load(path: str | Path, comm: MPI.Comm = MPI.COMM_WORLD) -> Posterior:
+    """The posterior in a result.h5 or in the folder that holds one, on any number of ranks."""
+    given = Path(path)
+    return read_result(given / RESULT if on_root(comm, given.is_dir) else given, comm)
