@@ -9,12 +9,12 @@ import h5py
 import meshio
 import numpy as np
 import pytest
-from mpi4py import MPI
 
 import fespde
 from fespde.fem.mesh_data import MeshData
 from fespde.files import result_file
 from fespde.files.paraview import write_vtu
+from fespde.files.raster import Raster
 from fespde.files.result_file import write_result
 from fespde.inference.posterior import Check, Estimate, Fit, Summary
 
@@ -223,28 +223,26 @@ def test_a_bad_file_is_refused_with_the_cause(saved, tmp_path, spoil, message):
         fespde.load(tmp_path)
 
 
-def save_on_two_and_load_on_three(folder):
-    world = MPI.COMM_WORLD
+def save_and_load_in_parallel(folder, saved_on_one_rank):
     result_file.BLOCK = 500  # several blocks of samples, the last one short
-    pair = world.Split(world.rank // 2)
-    if world.rank < 2:
-        posterior = made_up(fespde.FieldSpace(fespde.shell(0, comm=pair), 2))
+    posterior = made_up(fespde.FieldSpace(fespde.shell(0), 2))
+    fespde.save(posterior, folder)
+    with pytest.raises(fespde.InputError, match="already holds"):
         fespde.save(posterior, folder)
-        with pytest.raises(fespde.InputError, match="already holds"):
-            fespde.save(posterior, folder)
-        refusal_on_a_full_disk(made_up(posterior.space, samples=200), folder, 100_000)
-    world.barrier()
-    loaded = fespde.load(folder)
-    assert_same(loaded, made_up(loaded.space))
+    refusal_on_a_full_disk(made_up(posterior.space, samples=200), folder, 100_000)
     with pytest.raises(fespde.InputError, match="not a fespde result"):
         fespde.load(folder / "result.vtu")
-    return world.gather(loaded.space.layout.size)
+    loaded = fespde.load(saved_on_one_rank)
+    assert_same(loaded, made_up(loaded.space))
+    return loaded.space.layout.size, Raster(loaded.space).image(loaded.mean).values
 
 
-def test_a_result_does_not_depend_on_the_ranks(on_ranks, tmp_path):
-    sizes = on_ranks(3, save_on_two_and_load_on_three, tmp_path / "run")
+def test_a_result_does_not_depend_on_the_ranks(on_ranks, saved, tmp_path):
+    serial, folder = saved
+    owned, pixels = on_ranks(2, save_and_load_in_parallel, tmp_path / "run", folder)
+    assert 0 < owned < serial.space.unknowns
+    np.testing.assert_allclose(pixels, Raster(serial.space).image(serial.mean).values)
     loaded = fespde.load(tmp_path / "run")
-    assert sum(sizes) == loaded.space.unknowns > max(sizes)
     assert_same(loaded, made_up(loaded.space))
     grid = meshio.read(tmp_path / "run" / "result.vtu")
     assert_cells_are_the_meshs(grid, loaded.space.mesh.data)

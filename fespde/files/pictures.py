@@ -13,6 +13,7 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.image import AxesImage
+from matplotlib.layout_engine import ConstrainedLayoutEngine
 
 from ..errors import InputError, unknown_name
 from ..fem.space import FieldSpace
@@ -33,10 +34,9 @@ STYLE = {
     "axes.spines.right": False,
     "axes.spines.top": False,
     "axes.titlesize": 10.5,
-    "figure.constrained_layout.use": True,
     "font.size": 9.5,
     "legend.frameon": False,
-    "savefig.dpi": 140,
+    "savefig.dpi": 130,
     "text.parse_math": False,
 }
 
@@ -108,6 +108,9 @@ def house_style() -> Iterator[None]:
 
 def render(figure: Figure, file_format: str = "png") -> bytes:
     buffer = io.BytesIO()
+    # Left to lay the figure out, savefig would draw it twice.
+    ConstrainedLayoutEngine(h_pad=0.07, w_pad=0.07).execute(figure)
+    figure.set_layout_engine(None)
     figure.savefig(buffer, format=file_format)
     return buffer.getvalue()
 
@@ -123,7 +126,7 @@ def value_range(*images: Image) -> tuple[float, float]:
 def grid(count: int, columns: int, width: float, height: float) -> tuple[Figure, list[Axes]]:
     """`count` axes, each in a cell of this width and height."""
     rows = math.ceil(count / columns)
-    figure = Figure(figsize=(columns * width, rows * height))
+    figure = Figure(figsize=(columns * width, rows * height), layout="constrained")
     cells = figure.add_gridspec(rows, columns)
     return figure, [figure.add_subplot(cells[k]) for k in range(count)]
 
@@ -142,17 +145,20 @@ def _curves(panels: Sequence[Panel]) -> Figure:
         view = group[0].image.views[0]
         lines = [ax.plot(view.points[:, 0], panel.image.values[0])[0] for panel in group]
         if len(group) > 1:
-            ax.legend(lines, [panel.title for panel in group])
+            names = [panel.title for panel in group]
+            ax.legend(lines, names, loc="lower center", bbox_to_anchor=(0.5, 1), ncols=5)
         else:
             ax.set_title(group[0].title)
         ax.set(xlabel="x", xlim=view.bounds[0])
+        if limits := group[0].limits:
+            ax.update_datalim([(view.bounds[0, 0], limit) for limit in limits])
         mark_sensors(ax, view, group[0].sensors)
     return figure
 
 
 def _maps(panels: Sequence[Panel]) -> Figure:
     aspect, count = panels[0].image.views[0].aspect, len(panels)
-    columns = 1 if aspect < 0.4 else 2 if count == 4 or aspect < 0.7 else 3
+    columns = 1 if aspect < 0.4 else 2 if count == 4 else 3
     columns = min(columns, count)
     width = min(WIDTH / columns - 1.4, 4.6 / aspect)
     figure, axes = grid(count, columns, width + 1.4, width * aspect + 0.8)

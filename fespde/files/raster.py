@@ -2,14 +2,18 @@
 
 import math
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
+from scipy import sparse
 
-from ..fem.probe import Probe, inside
+from ..fem.elements import tabulate
+from ..fem.locate import Locations, locator_of
 from ..fem.space import FieldSpace
-from ..linalg.parallel import Array
+from ..linalg.parallel import Array, total
 
-PIXELS = {1: 1500, 2: 400, 3: 220}
+# The fewest and the most pixels along a side, by dimension.
+PIXELS = {1: (1500, 4000), 2: (300, 500), 3: (120, 220)}
 MOST_ELONGATED = 4.0
 
 
@@ -19,6 +23,7 @@ class View:
 
     bounds: Array
     axes: list[int]
+    side: int
 
     @property
     def normal(self) -> int | None:
@@ -33,10 +38,9 @@ class View:
 
     @property
     def shape(self) -> tuple[int, ...]:
-        side = PIXELS[len(self.bounds)]
         if len(self.axes) == 1:
-            return (side,)
-        return round(side * self.aspect**0.5), round(side / self.aspect**0.5)
+            return (self.side,)
+        return round(self.side * self.aspect**0.5), round(self.side / self.aspect**0.5)
 
     @property
     def points(self) -> Array:
@@ -65,18 +69,35 @@ class Raster:
     """Locates the pixels once, for any number of fields. Collective."""
 
     def __init__(self, space: FieldSpace) -> None:
-        dimension = space.mesh.dimension
-        bounds = np.asarray(space.mesh.bounds, float)
-        spans = {1: [[0]], 2: [[0, 1]], 3: [[0, 1], [0, 2], [1, 2]]}[dimension]
-        self.views = [View(bounds, axes) for axes in spans]
+        self.space, mesh = space, space.mesh
+        fewest, most = PIXELS[mesh.dimension]
+        side = int(np.clip(5 * space.unknowns ** (1 / mesh.dimension), fewest, most))
+        spans = {1: [[0]], 2: [[0, 1]], 3: [[0, 1], [0, 2], [1, 2]]}[mesh.dimension]
+        self.views = [View(mesh.bounds, axes, side) for axes in spans]
         points = np.concatenate([view.points for view in self.views])
-        self._inside = inside(space.mesh, points)
-        self._probe = Probe(space.function_space, points[self._inside])
+        found = locator_of(mesh.domain).locate(points)
+
+        # A point just outside is moved into the mesh. Drawing it would blunt the outline.
+        coordinates = mesh.domain.coordinates
+        nodes = coordinates.dat.data_ro_with_halos.reshape(-1, mesh.dimension)
+        moves = _evaluation(coordinates.function_space(), found) @ nodes - points[found.indices]
+        within = np.all(np.abs(moves) < 0.1 * np.ptp(mesh.bounds, axis=1) / side, axis=1)
+        self._pixels = found.indices[within]
+        self._matrix = _evaluation(space.function_space, found)[within]
+        self._blank = np.full(len(points), np.nan)
+        self._blank[np.concatenate(space.comm.allgather(self._pixels))] = 0
 
     def image(self, field: Array) -> Image:
-        pixels = np.full(len(self._inside), np.nan)
-        pixels[self._inside] = self._probe.evaluate(field)
-        parts = np.split(pixels, np.cumsum([np.prod(view.shape) for view in self.views])[:-1])
-        return Image(
-            self.views, [p.reshape(v.shape) for p, v in zip(parts, self.views, strict=True)]
-        )
+        mine = self._blank.copy()
+        mine[self._pixels] = self._matrix @ self.space.function(field).dat.data_ro_with_halos
+        ends = np.cumsum([math.prod(view.shape) for view in self.views])
+        parts = zip(np.split(total(self.space.comm, mine), ends[:-1]), self.views, strict=True)
+        return Image(self.views, [part.reshape(view.shape) for part, view in parts])
+
+
+def _evaluation(V: Any, found: Locations) -> Any:
+    """The matrix from this rank's nodes, halo included, to the points that it holds."""
+    nodes = V.cell_node_map().values[found.cells]
+    weights = tabulate(V, found.places).ravel() if len(nodes) else np.empty(0)
+    starts = np.arange(len(nodes) + 1) * nodes.shape[1]
+    return sparse.csr_array((weights, nodes.ravel(), starts), (len(nodes), V.node_set.total_size))

@@ -120,7 +120,7 @@ class _Report:
         panels = [Panel("Posterior std", self.std, None, "magma", self.sensors)]
         caption = self._marks()
         if self.ratio.finite.size:
-            text += f" The data at least halve the prior's in {self.halved:.0%} of the domain."
+            text += f" The data at least halve the prior std in {self.halved:.0%} of the domain."
             limits = (0.0, max(1.0, self.ratio.finite.max()))
             panels.append(
                 Panel("Posterior / prior std", self.ratio, limits, "cividis", self.sensors)
