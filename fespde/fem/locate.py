@@ -3,7 +3,6 @@
 import hashlib
 from dataclasses import dataclass
 from typing import Any
-from weakref import WeakKeyDictionary
 
 import numpy as np
 from mpi4py import MPI
@@ -14,7 +13,7 @@ from ..linalg.parallel import Array, Indices
 from .elements import tabulate
 from .mesh import Mesh
 from .mesh_data import REFERENCE_CELLS, monomials
-from .search import TIE, box_tree, search
+from .search import TIE, box_tree, nearby_order, search
 
 REACH = 0.1  # how far outside the mesh a point may lie, in cell sizes |det J|^(1/d)
 _REMEMBERED = 4  # sets of points for each mesh
@@ -92,7 +91,7 @@ class Locator:
     def locate(self, points: Array) -> Locations:
         """Collective: every rank passes the same points."""
         key = hashlib.sha256(points.tobytes()).digest()
-        self._known[key] = self._known.pop(key, None) or self._search(points)
+        self._known[key] = self._known.pop(key) if key in self._known else self._search(points)
         if len(self._known) > _REMEMBERED:
             del self._known[next(iter(self._known))]
         return self._known[key]
@@ -102,7 +101,8 @@ class Locator:
         distances, priority = np.full((2, len(points)), np.inf)
         if self.tree is not None:
             search(
-                _in_space(points), *self.tree, self.boxes, self.origins, self.coefficients,
+                _in_space(points), nearby_order(points, self.bounds), *self.tree,
+                self.boxes, self.origins, self.coefficients,
                 _in_space(self.exponents), self.dimension, self.cell.is_simplex,
                 self.rounding, self.reach, self.priority, cells, places, distances,
             )  # fmt: skip
@@ -126,13 +126,12 @@ def _in_space(array: NDArray[Any]) -> NDArray[Any]:
     return padded
 
 
-_locators: WeakKeyDictionary[Any, Locator] = WeakKeyDictionary()
-
-
 def locator_of(domain: Any) -> Locator:
-    if domain not in _locators:
-        _locators[domain] = Locator(domain)
-    return _locators[domain]
+    """The mesh's one locator, which lives as long as the mesh does."""
+    cache: dict[str, Locator] = domain.geometric_shared_data_cache[__name__]
+    if not cache:
+        cache["locator"] = Locator(domain)
+    return cache["locator"]
 
 
 def inside(mesh: Mesh, points: ArrayLike) -> NDArray[np.bool_]:

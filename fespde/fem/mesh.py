@@ -1,5 +1,8 @@
 """A mesh spread over the ranks, with named boundaries and regions."""
 
+import contextlib
+import ctypes
+import os
 from collections.abc import Mapping
 from typing import Any
 
@@ -64,6 +67,7 @@ class Mesh:
         # Firedrake orients quadrilaterals by looking at the neighbours across each facet.
         overlap = overlap or self.cell == "quadrilateral"
         halo = {"overlap_type": (kinds.FACET, 1) if overlap else (kinds.NONE, 0)}
+        _make_partition_repeatable()
         self.domain = firedrake.Mesh(plex, comm=comm, distribution_parameters=halo)
         if cell_type == reference.curved_type:
             self.domain = _curve(self.domain, self.data, reference)
@@ -112,6 +116,13 @@ def _plex(data: MeshData | None, reference: ReferenceCell, comm: MPI.Comm) -> tu
     plex.createLabel(FACE_SETS_LABEL)
     plex.createLabel(CELL_SETS_LABEL)
     return plex, vertices
+
+
+def _make_partition_repeatable() -> None:
+    """PT-Scotch's threads race, and its random numbers run on from one mesh to the next."""
+    os.environ.setdefault("SCOTCH_PTHREAD_NUMBER", "1")
+    with contextlib.suppress(OSError, AttributeError):  # a PETSc with another partitioner
+        ctypes.CDLL(firedrake.PETSc.__file__).SCOTCH_randomReset()
 
 
 def _label(plex: Any, data: MeshData | None, vertices: Indices) -> tuple[Ids, tuple[int, ...], Ids]:

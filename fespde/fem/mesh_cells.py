@@ -41,7 +41,7 @@ def vertices_of(block: Block) -> Indices:
 def unify(points: Array, blocks: dict[str, Indices]) -> tuple[Array, Block, Indices]:
     """The points, the cells, and for each cell the element that it came from, counted over blocks.
 
-    Serendipity elements get their missing nodes. Mixed shapes, wedges and pyramids become simplices.
+    Serendipity elements get their missing nodes. Mixtures, wedges and pyramids become simplices.
     """
     whole = []
     for cell_type, nodes in blocks.items():

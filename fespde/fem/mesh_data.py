@@ -133,4 +133,4 @@ def number_sets(rows: Indices) -> Indices:
     numbers, base = rows[:, 0], rows.max(initial=0) + 1
     for column in rows.T[1:] if rows.shape[1] > 1 else rows.T:
         numbers = np.unique(numbers * base + column, return_inverse=True)[1]
-    return numbers
+    return np.asarray(numbers)

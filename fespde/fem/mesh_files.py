@@ -65,8 +65,8 @@ def _parse(path: Path) -> RawMesh:
         except (Exception, SystemExit) as error:  # meshio's readers fail in every possible way
             cause = f" ({error})" if str(error) else ""
             raise InputError(
-                f"cannot be read as a mesh in {name} format{cause}. It may be damaged or cut "
-                "short: export it again."
+                f"cannot be read as a mesh in {name} format{cause}. It is damaged, cut short "
+                "or has unusual elements. Export it again, as Gmsh or VTU if this persists."
             ) from None
 
 

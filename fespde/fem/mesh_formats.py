@@ -96,7 +96,7 @@ def read_gmsh(path: Path) -> RawMesh:
         if version != "4.1":
             return _from_meshio(meshio.gmsh.read(path), names)
         # Whole, meshio keeps one group of an entity, and fails where only some entities have one.
-        tags = [{}] * 4
+        tags: Any = [{}] * 4
         if b"$Entities" in content:
             tags = _gmsh41._read_entities(section(b"$Entities"), is_ascii, size)[0]
         points, numbers, _ = _gmsh41._read_nodes(section(b"$Nodes"), is_ascii, size)
@@ -128,6 +128,8 @@ def read_abaqus(path: Path) -> RawMesh:
             shape = _ABAQUS_SHAPES.get((3 if match[1] else 2, int(match[2])))
             _abaqus.abaqus_to_meshio_type.update({header["TYPE"]: shape} if shape else {})
     mesh = meshio.abaqus.read(path)
+    for line in (block for block in mesh.cells if block.type == "line3"):
+        line.data = line.data[:, [0, 2, 1]]  # Abaqus lists the middle node second
     # meshio gives a set that is named in an *ELEMENT line to the wrong block unless all have one.
     whole = [header.get("ELSET") for header in headers] if len(headers) == len(mesh.cells) else []
     mesh.cell_sets = {name: rows for name, rows in mesh.cell_sets.items() if name not in whole}
@@ -178,14 +180,14 @@ def read_exodus(path: Path) -> RawMesh:
         if (key := f"connect{i}") not in arrays:
             continue
         nodes, kind = arrays[key].astype(int) - 1, np.bytes_(kinds[key]).decode().upper()
-        types, faces = _EXODUS_SHAPES.get(kind[:3], ({}, ""))
+        types, listed = _EXODUS_SHAPES.get(kind[:3], ({}, ""))
         if nodes.shape[1] not in types:
             raise InputError(f"has {kind} elements. Export plain ones of first or second order.")
         order = _EXODUS_HEXAHEDRON[: nodes.shape[1]] if kind[:3] == "HEX" else slice(None)
         raw.blocks.append((types[nodes.shape[1]], nodes[:, order]))
         raw.add(raw.blocks[-1], *names)
         # The first two sides of a shell element are its faces.
-        sides.append(list(enumerate(faces.split(), 3 if "SHELL" in kind else 1)))
+        sides.append(list(enumerate(listed.split(), 3 if "SHELL" in kind else 1)))
     starts = np.cumsum([1, *(len(nodes) for _, nodes in raw.blocks)])
     for i, names in enumerate(labels("ss"), 1):
         elements, numbers = (
@@ -196,7 +198,7 @@ def read_exodus(path: Path) -> RawMesh:
                 chosen = (numbers == number) & (start <= elements) & (elements < start + len(nodes))
                 rows = nodes[elements[chosen] - start][:, list(map(int, face))]
                 raw.add((("vertex", "line", "triangle", "quad")[len(face) - 1], rows), *names)
-    for i, (name, number) in enumerate(labels("ns"), 1):
+    for i, names in enumerate(labels("ns"), 1):
         nodes = arrays.get(f"node_ns{i}", np.empty(0, int)) - 1
-        raw.node_sets |= {key: nodes for key in (name, str(number)) if key}
+        raw.node_sets |= {key: nodes for key in map(str, names) if key}
     return raw

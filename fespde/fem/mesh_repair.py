@@ -1,6 +1,7 @@
 """From what a file says to a sound mesh: mend what has one meaning, and refuse the rest."""
 
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
@@ -45,7 +46,8 @@ def repair(raw: RawMesh) -> tuple[MeshData, list[str]]:
         notes.append(f"its {counts} elements were split into {len(cells)} of type {cell_type}.")
     data = _oriented(MeshData(points, cells, cell_type))
 
-    regions, boundaries = {}, {}
+    regions: dict[str, Indices] = {}
+    boundaries: dict[str, Indices] = {}
     for name, members in raw.groups.items():
         if chosen := by_type(members, d):
             picked = [
@@ -115,10 +117,10 @@ def _distinct(rows: Indices) -> Indices:
 
 def _among(rows: Indices, others: Indices) -> NDArray[np.bool_]:
     """Whether each row has the same entries as one of the others."""
-    found = np.isin(rows, others).all(axis=1)
+    found = np.asarray(np.isin(rows, others).all(axis=1))
     numbers = number_sets(np.concatenate([others, rows[found]]))
     found[found] = np.isin(numbers[len(others) :], numbers[: len(others)])
-    return np.asarray(found)
+    return found
 
 
 def _facets(data: MeshData, elements: dict[str, Indices], name: str, notes: list[str]) -> Indices:
@@ -172,7 +174,7 @@ def _oriented(data: MeshData) -> MeshData:
     return replace(data, cells=np.where(volumes[:, None] < 0, cells[:, mirror], cells))
 
 
-def _refuse(data: MeshData, bad: NDArray[np.bool_], fault: str) -> None:
+def _refuse(data: MeshData, bad: Any, fault: str) -> None:
     if bad.any():
         centre = data.points[data.cell_vertices[bad.argmax()]].mean(axis=0)
         raise InputError(

@@ -3,6 +3,8 @@
 Everything is padded to three dimensions. A cell's map is x(ξ) = origin + Σ coefficient ξ^exponent.
 """
 
+import math
+
 import numpy as np
 
 from ..linalg.compiled import kernel
@@ -31,9 +33,18 @@ def box_tree(boxes: Array) -> tuple[Array, Indices]:
     return np.concatenate(levels[::-1]), leaves
 
 
+def nearby_order(points: Array, bounds: Array) -> Indices:
+    """Visit points by the blocks of a coarse grid, which keeps the cells at hand in the cache."""
+    side = int(2 ** (16 / len(bounds)))
+    scaled = np.nan_to_num((points - bounds[:, 0]) / (bounds[:, 1] - bounds[:, 0]))
+    blocks = (np.clip(scaled, 0, 1) * (side - 1)).astype(int) @ side ** np.arange(len(bounds))
+    return np.argsort(blocks.astype(np.uint16), kind="stable")
+
+
 @kernel
 def search(
     points: Array,
+    order: Indices,
     tree: Array,
     leaves: Indices,
     boxes: Array,
@@ -56,7 +67,7 @@ def search(
     """
     stack, work = np.empty(64, dtype=np.int64), np.zeros((10, 3))
     first_leaf = len(leaves) - 1
-    for p in range(len(points)):
+    for p in order:
         for attempt in range(2):  # the dearer nearest-point search only if no cell holds the point
             stack[0], top = 0, 1
             while top:
@@ -87,6 +98,9 @@ def search(
                         cells[p], distances[p] = c, gap
                         for i in range(dimension):
                             places[p, i] = work[_XI, i]
+                    if gap == 0 and _is_well_inside(dimension, is_simplex, work):
+                        top = 0
+                        break
             if cells[p] >= 0:
                 break
 
@@ -104,6 +118,16 @@ def _in_box(boxes: Array, b: int, points: Array, p: int) -> bool:
 
 
 @kernel
+def _is_well_inside(dimension: int, is_simplex: bool, work: Array) -> bool:
+    """Whether ξ is so far from the facets that no other cell can hold the point."""
+    low, high = 1.0, 0.0
+    for i in range(dimension):
+        low = min(low, work[_XI, i])
+        high = high + work[_XI, i] if is_simplex else max(high, work[_XI, i])
+    return min(low, 1 - high) > 1e-3
+
+
+@kernel
 def _invert(
     coefficients: Array,
     c: int,
@@ -118,13 +142,14 @@ def _invert(
         work[_XI, i] = (1 / (dimension + 1) if is_simplex else 0.5) if i < dimension else 0.0
     for _ in range(30):
         _linearise(coefficients, c, exponents, dimension, work)
-        determinant, length = _determinant(work, 0, 1, 2), 0.0
+        determinant, length, overshoot = _determinant(work, 0, 1, 2), 0.0, 0.0
         if determinant == 0:
             return np.inf
         for i in range(3):
             step = _determinant(work, _RESIDUAL, (i + 1) % 3, (i + 2) % 3) / determinant
             work[_NEXT, i] = min(max(work[_XI, i] + step, 0.0), 1.0)
             length += work[_NEXT, i]
+            overshoot += abs(work[_XI, i] + step - work[_NEXT, i])
         if is_simplex and length > 1:
             for i in range(3):
                 work[_NEXT, i] /= length
@@ -139,9 +164,11 @@ def _invert(
             work[_XI, i] = work[_NEXT, i]
         if change < 1e-10 or len(exponents) == dimension + 1:
             break
+        if not nearest and overshoot > 2 * change:  # pressed against a facet, from inside
+            return np.inf
     else:
         _linearise(coefficients, c, exponents, dimension, work)
-    return float(work[_RESIDUAL, 0] ** 2 + work[_RESIDUAL, 1] ** 2 + work[_RESIDUAL, 2] ** 2) ** 0.5
+    return math.sqrt(work[_RESIDUAL, 0] ** 2 + work[_RESIDUAL, 1] ** 2 + work[_RESIDUAL, 2] ** 2)
 
 
 @kernel

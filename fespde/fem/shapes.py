@@ -103,7 +103,7 @@ def _grid(
     if ends.shape != (d, 2) or not np.all(np.isfinite(ends) & (ends[:, :1] < ends[:, 1:])):
         raise InputError(
             f"bounds must give a low and a higher end for each axis, as in {[[0, 1]] * d}, "
-            f"not {bounds}."
+            f"not {bounds!r}."
         )
     counts = np.asarray(cells)
     if counts.shape not in ((), (d,)) or counts.dtype.kind not in "iu" or counts.min() < 1:
@@ -117,7 +117,7 @@ def _grid(
 
 def _grid_data(bounds: Array, counts: Indices, reference: ReferenceCell) -> MeshData:
     d = len(counts)
-    steps = np.indices(counts[::-1] + 1).reshape(d, -1)[::-1].T  # x runs fastest
+    steps = np.indices((counts[::-1] + 1).tolist()).reshape(d, -1)[::-1].T  # x runs fastest
     axes = [np.linspace(low, high, n + 1) for (low, high), n in zip(bounds, counts, strict=True)]
     points = np.column_stack([axis[step] for axis, step in zip(axes, steps.T, strict=True)])
     pieces = _simplices(d) if reference.is_simplex else np.array([reference.vertices])
