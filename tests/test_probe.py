@@ -52,7 +52,8 @@ def test_random_functions_have_the_values_that_firedrake_finds(cell, family, deg
     # The nodes of a discontinuous space lie inside the cells, and interpolation samples there.
     x, d = SpatialCoordinate(mesh.domain), mesh.dimension
     both = firedrake.as_vector([*x, *(u if u.ufl_shape else [u])])
-    samples = Function(VectorFunctionSpace(mesh.domain, "DG", 1, dim=len(both))).interpolate(both)
+    broken = "DQ" if cell == "quadrilateral" else "DG"
+    samples = Function(VectorFunctionSpace(mesh.domain, broken, 1, dim=len(both))).interpolate(both)
     points, expected = np.hsplit(samples.dat.data_ro, [d])
     values = Probe(u.function_space(), points).evaluate(u.dat.data_ro)
     assert values == pytest.approx(expected.ravel(), abs=1e-11)

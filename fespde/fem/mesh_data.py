@@ -124,7 +124,7 @@ class MeshData:
         """The vertices of the facets that belong to one cell only."""
         facets = self.cell_facets
         numbers = number_sets(facets)
-        return facets[np.bincount(numbers)[numbers] == 1]
+        return np.asarray(facets[np.bincount(numbers)[numbers] == 1])
 
 
 def number_sets(rows: Indices) -> Indices:
