@@ -11,7 +11,7 @@ ALL = [sensors("pressure"), sensors("velocity", 2), sensors("field")]
 
 def test_pressure_and_outflow_converge_to_an_exact_solution():
     errors = []
-    for cells in (8, 16):
+    for cells in (32, 64):
         space = square(cells)
         X, Y = SpatialCoordinate(space.mesh.domain)
         p = sin(X + 2 * Y)

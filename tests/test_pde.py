@@ -56,11 +56,11 @@ def check_derivatives(model, field, accuracy=1e-9):
     return np.concatenate([at.values, JD.ravel()])
 
 
-def poisson(space, observations=None, source=1.0, side="west", value=0.0, **keys):
+def poisson(space, observations=None, source=1.0, side="west", value=0.0, scale=1.0, **keys):
     V = FunctionSpace(space.mesh.domain, "CG", 1)
 
     def residual(u, v, x):
-        return (exp(x) * inner(grad(u), grad(v)) - Constant(source) * v) * dx
+        return (Constant(scale) * exp(x) * inner(grad(u), grad(v)) - Constant(source) * v) * dx
 
     bc = DirichletBC(V, value, space.mesh.boundary(side))
     return fespde.PDE(space, observations or [sensors()], V, residual, bc, **keys)
@@ -232,6 +232,14 @@ def test_experiments_share_a_factorisation_when_they_can():
     apart = [poisson(space, **each).predict(wavy(space)).values for each in keys]
     np.testing.assert_allclose(model.predict(wavy(space)).values, np.ravel(apart), atol=1e-13)
     check_derivatives(model, wavy(space))
+
+
+def test_experiments_whose_constants_differ_keep_their_own_operators():
+    space = square()
+    model = fespde.Experiments(poisson(space, scale=scale) for scale in (1.0, 2.0))
+    at = model.predict(wavy(space))
+    for one, two in (np.split(at.values, 2), np.split(at.adjoint(np.eye(10)), 2, axis=1)):
+        np.testing.assert_allclose(one, 2 * two, atol=1e-14)
 
 
 class Blocks(fespde.FieldSpace):

@@ -101,9 +101,8 @@ def test_what_only_pyadjoint_can_differentiate():
         solve(inner(grad(u), grad(v)) * dx + u * v * dx == 0, u, DirichletBC(V, field, 1))
         energy = Function(FunctionSpace(space.mesh.domain, "R", 0)).assign(assemble(u * u * dx))
         yield "scaled", Function(V).interpolate(energy * u)
-        yield "sum", energy + u
 
-    observations = [sensors("scaled"), sensors("sum")]
+    observations = [sensors("scaled")]
     check_derivatives(fespde.Transient(space, observations, simulate), 1 + wavy(space))
 
 

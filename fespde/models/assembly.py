@@ -9,7 +9,7 @@ import ufl
 from firedrake.assemble import get_assembler
 from mpi4py import MPI
 from petsc4py import PETSc
-from tsfc.ufl_utils import compute_form_data
+from tsfc.ufl_utils import compute_form_data, extract_firedrake_constants
 from ufl.algorithms import expand_derivatives
 
 from ..linalg.parallel import Array
@@ -42,6 +42,11 @@ def multiply(matrix: PETSc.Mat, batch: Array, transpose: bool = False) -> Array:
     x.destroy()
     y.destroy()
     return product
+
+
+def inputs_of(form: ufl.Form) -> list[Any]:
+    """A form's functions and then its constants, in the order in which its signature counts."""
+    return [*form.coefficients(), *extract_firedrake_constants(form)]
 
 
 def derivative(form: Any, function: Any) -> Any:
@@ -85,9 +90,10 @@ class Assembly:
 
     def __init__(self, form: ufl.Form, bcs: Sequence[Any] = ()) -> None:
         self.form = form
-        self._inputs = [*form.coefficients(), *form.constants()]
+        self._inputs = inputs_of(form)
         self._comm = form.arguments()[0].function_space().comm
-        options = {"bcs": bcs, "mat_type": "aij"} if len(form.arguments()) == 2 else {}
+        self._is_matrix = len(form.arguments()) == 2
+        options = {"bcs": bcs, "mat_type": "aij"} if self._is_matrix else {}
         self._assembler = get_assembler(form, **options)
         self.store = Store(self._assembler.allocate())
 
@@ -97,6 +103,10 @@ class Assembly:
         stale = store.inputs is None or not np.array_equal(inputs, store.inputs)
         if self._comm.allreduce(stale, MPI.LOR) if self._comm.size > 1 else stale:
             store.inputs = None
-            self._assembler.assemble(tensor=store.tensor)
+            if self._is_matrix:
+                self._assembler.assemble(tensor=store.tensor)
+            else:  # On a small mesh, the checks in `assemble` cost as much as the vector.
+                store.tensor.dat.zero()
+                self._assembler.execute_parloops(store.tensor)
             store.inputs = inputs
         return store.tensor

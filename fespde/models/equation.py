@@ -84,6 +84,10 @@ class Equation:
         self.jacobian = Assembly(jacobian, bcs)
         self._solver = LinearSolver(self.jacobian.store.tensor.petscmat, space, options)
         self._residual = Assembly(self.form)
+        # At u = 0 the field often drops out of the residual, which then is assembled only once.
+        zero = {state: ufl.zero(state.ufl_shape)}
+        load = expand_derivatives(ufl.replace(self.form, zero)) if self.linear else ufl.Form([])
+        self._load = self._residual if load.empty() else Assembly(load)
 
     def share_operator(self, other: "Equation") -> bool:
         """Use the matrix and factorisation of `other`, if both are linear and have one Jacobian."""
@@ -103,7 +107,9 @@ class Equation:
         if self.linear:
             u = np.where(np.isnan(self.boundary), 0.0, self.boundary)
             self.jacobian()
-            u += self._correction(u, tolerance)
+            write(self.state, u)
+            residual = self._residual if total(self._comm, u.any()) else self._load
+            u += self._back_solve(read(residual())[:, None], tolerance)[:, 0]
         else:
             try:
                 u = self._newton(guesses[0], tolerance)

@@ -1,6 +1,7 @@
 """What a set of sensors reads of a UFL expression, and the derivatives of that."""
 
 from dataclasses import replace
+from itertools import chain
 from typing import Any
 
 import firedrake
@@ -8,6 +9,7 @@ import numpy as np
 import ufl
 from mpi4py import MPI
 from scipy import sparse
+from tsfc.ufl_utils import extract_firedrake_constants
 from ufl.algorithms import expand_derivatives, extract_coefficients, extract_type
 
 from ..errors import InputError
@@ -61,7 +63,7 @@ class Reading:
             if ufl.classes.Grad(f) in gradients:
                 terminals[-1].append(ufl.classes.Grad(f))
                 blocks[-1].append(_gradient_probe(f.function_space(), points))
-        self._formula = _Formula(expression, [*sum(terminals, []), *positions], len(points))
+        self._formula = _Formula(expression, [*chain(*terminals), *positions], len(points))
         self._coordinates = np.tile(points, len(positions))
         self._probes = [
             sum(self._formula.place(t) @ block for t, block in zip(own, matrices, strict=True))
@@ -141,7 +143,7 @@ def _probe(function: Any, observations: Observations) -> sparse.csr_matrix:
 
 def _with_constants_fixed(expression: Any) -> Any:
     """Copy the constants: a time loop goes on to change them."""
-    constants = extract_type(expression, firedrake.Constant)
+    constants = extract_firedrake_constants(expression)
     reals = [f for f in extract_coefficients(expression) if f.ufl_element().family() == "Real"]
     copies = {c: firedrake.Constant(read(c).reshape(c.ufl_shape)) for c in (*constants, *reals)}
     return ufl.replace(expression, copies)

@@ -12,9 +12,10 @@ import numpy as np
 import pyadjoint
 import ufl
 from firedrake.adjoint_utils.blocks import FunctionAssignBlock, GenericSolveBlock
+from tsfc.ufl_utils import extract_firedrake_constants
 
 from ..linalg.parallel import Array
-from .assembly import read, write
+from .assembly import inputs_of, read, write
 from .equation import Equation, Sensitivity, boundary_values
 from .linear_solver import Options
 
@@ -32,7 +33,7 @@ class Tape(pyadjoint.Tape):  # type: ignore[misc]
     def add_block(self, block: pyadjoint.Block) -> Any:
         if _is_plain_solve(block):
             forms = [form for form in (block.lhs, block.rhs) if isinstance(form, ufl.Form)]
-            constants = {c: read(c) for form in forms for c in form.constants()}
+            constants = {c: read(c) for form in forms for c in extract_firedrake_constants(form)}
             with pyadjoint.stop_annotating():
                 self.notes[block] = constants, boundary_values(block.function_space, block.bcs)
         return super().add_block(block)
@@ -61,9 +62,12 @@ class Tape(pyadjoint.Tape):  # type: ignore[misc]
         ):
             if block in self.notes:
                 return _Solve(block, *self.notes[block], templates, options)
-            if isinstance(block, FunctionAssignBlock) and block.expr is None:
-                if moving[0].function_space() == block.get_outputs()[0].output.function_space():
-                    return _Copy(block)
+            if (
+                isinstance(block, FunctionAssignBlock)
+                and block.expr is None
+                and moving[0].function_space() == block.get_outputs()[0].output.function_space()
+            ):
+                return _Copy(block)
         return Stage(block)
 
 
@@ -115,11 +119,16 @@ class Stage:
             (self.block.evaluate_adj if adjoint else self.block.evaluate_tlm)(markings=True)
             for v in found:
                 if (result := getattr(v, slot)) is not None:
-                    columns[v].append(read(result) if hasattr(v.output, "dat") else result)
+                    columns[v].append(_dofs(result, v) if hasattr(v.output, "dat") else result)
         for v, own in columns.items():
             if own:
                 is_dofs = hasattr(v.output, "dat")
                 add(batches, v, np.column_stack(own) if is_dofs else np.fromiter(own, object))
+
+
+def _dofs(result: Any, variable: Any) -> Array:
+    """Where a number was assigned to a function, pyadjoint's tangent is a number too."""
+    return read(result) if hasattr(result, "dat") else np.full_like(read(variable.output), result)
 
 
 def _function(variable: Any, dofs: Array, dual: bool = False) -> Any:
@@ -144,9 +153,10 @@ class _Template:
     """One equation for all the steps that differ only in the values of their coefficients."""
 
     def __init__(self, form: ufl.Form, state: Any, bcs: Any, options: Options | None) -> None:
-        self.copies = [firedrake.Function(f.function_space()) for f in form.coefficients()]
-        self.copies += [firedrake.Constant(np.zeros(c.ufl_shape)) for c in form.constants()]
-        copies = dict(zip((*form.coefficients(), *form.constants()), self.copies, strict=True))
+        copies = {f: firedrake.Function(f.function_space()) for f in form.coefficients()}
+        for c in extract_firedrake_constants(form):
+            copies[c] = firedrake.Constant(np.zeros(c.ufl_shape))
+        self.copies = [copies[f] for f in inputs_of(form)]
         self.equation = Equation(ufl.replace(form, copies), copies[state], list(bcs), options)
         self._sensitivities: dict[int, Sensitivity] = {}
 
@@ -179,7 +189,7 @@ class _Solve(Stage):
         variables = {v.output: v for v in block.get_dependencies()}
         self._moving: dict[int, Any] = {}
         self._still: dict[int, Array] = {}
-        for i, f in enumerate((*form.coefficients(), *form.constants())):
+        for i, f in enumerate(inputs_of(form)):
             if f in constants or f not in variables:
                 self._still[i] = constants[f] if f in constants else read(f)
             elif variables[f].is_control_dependent:

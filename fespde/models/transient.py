@@ -7,7 +7,9 @@ from typing import Any
 
 import firedrake
 import numpy as np
+import numpy_adjoint  # noqa: F401  (lets the tape hold the numbers that `assemble` returns)
 import pyadjoint
+import ufl
 from scipy import sparse
 
 from ..errors import InputError, SolveError, unknown_name
@@ -112,7 +114,8 @@ class Transient:
                 readings[i] = reading, holder.get_dependencies()
 
         observe(("field", field))
-        for pair in self._simulate(field) or [None]:
+        pairs = self._simulate(field)
+        for pair in [None] if pairs is None or isinstance(pairs, ufl.core.expr.Expr) else pairs:
             observe(pair)
         for i, each in enumerate(self.observations):
             if i not in readings:
