@@ -1,0 +1,83 @@
+"""Numbers as people and programs write them: 0,5 and 1.0D-3, 1 234.5, NA."""
+
+import re
+from collections.abc import Sequence
+
+MISSING = frozenset(
+    ("", "na", "n/a", "n.a.", "nan", "-nan", "null", "none", "#n/a", "-", "--", "–", "—", "?", ".")
+)
+
+
+def _grammar(decimal: str, thousands: str) -> re.Pattern[str]:
+    point = re.escape(decimal)
+    grouped = rf"[1-9]\d{{0,2}}(?P<gap>[{thousands}' ])\d{{3}}(?:(?P=gap)\d{{3}})*"
+    plain = rf"(?:\d+(?:{point}\d*)?|{point}\d+)(?:[eEdD][+-]?\d+)?"
+    return re.compile(rf"[+-]?(?:{plain}|{grouped}(?:{point}\d*)?)", re.ASCII)
+
+
+_GRAMMAR = {".": _grammar(".", ","), ",": _grammar(",", ".")}
+_TYPOGRAPHY = str.maketrans("−–’\u00a0\u2009\u202f", "--'   ")
+_TO_PYTHON = {".": str.maketrans("dD", "ee", ",' "), ",": str.maketrans("dD,", "ee.", ".' ")}
+
+
+def _plain(cell: str) -> str:
+    return cell if cell.isascii() else cell.translate(_TYPOGRAPHY)
+
+
+def is_missing(cell: str) -> bool:
+    return cell.lower() in MISSING
+
+
+def is_number(cell: str) -> bool:
+    return any(grammar.fullmatch(_plain(cell)) for grammar in _GRAMMAR.values())
+
+
+def parse(cell: str, decimal: str) -> float | None:
+    """The number in a cell whose decimal mark is `decimal`, or None."""
+    cell = _plain(cell)
+    if not _GRAMMAR[decimal].fullmatch(cell):
+        return None
+    return float(cell.translate(_TO_PYTHON[decimal]))
+
+
+class AmbiguousNumber(Exception):
+    """The cells do not settle which mark is the decimal one."""
+
+    def __init__(self, cell: str, reason: str) -> None:
+        self.cell, self.reason = cell, reason
+
+
+def decimal_mark(cells: Sequence[str]) -> str:
+    """The decimal mark that the cells prove. 1,234 alone proves nothing; 0,5 or 1.234,5 does."""
+    text = "".join(cells)
+    if "," not in text:
+        return "."
+    commas_only = "." not in text
+    proof: dict[str, str] = {}
+    doubtful: dict[str, str] = {}
+    grouping = False
+    for cell in cells:
+        if "," not in cell and "." not in cell:
+            continue
+        marks = [mark for mark, grammar in _GRAMMAR.items() if grammar.fullmatch(_plain(cell))]
+        if len(marks) == 1:
+            if commas_only:
+                return marks[0]
+            proof.setdefault(marks[0], cell)
+            grouping = grouping or ("," if marks[0] == "." else ".") in cell
+        elif marks:
+            doubtful.setdefault("," if "," in cell else ".", cell)
+    if len(proof) == 2:
+        raise AmbiguousNumber(
+            proof[","],
+            f"has a decimal comma, but '{proof['.']}' has a decimal point. Use one mark throughout",
+        )
+    decimal, other = (",", ".") if "," in proof else (".", ",")
+    if other in doubtful and not grouping:
+        cell = doubtful[other]
+        raise AmbiguousNumber(
+            cell,
+            f"may mean {cell.replace(other, '.')} or {cell.replace(other, '')}. Save the file with"
+            ' decimal points and no thousands separators, or state decimal = "," or "."',
+        )
+    return decimal
