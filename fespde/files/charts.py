@@ -8,7 +8,7 @@ from matplotlib.ticker import FuncFormatter, MaxNLocator, NullFormatter
 
 from ..inference.posterior import Fit
 from ..linalg.parallel import Array
-from .pictures import COLORS, WIDTH, frame, grid, mark_sensors
+from .pictures import COLORS, WIDTH, frame, grid, mark_sensors, thinned
 from .raster import Image, View
 from .records import History, history_columns
 
@@ -43,8 +43,8 @@ def band_figure(mean: Image, std: Image, direct: list[Fit], sensors: Array) -> F
     if direct:
         points = np.concatenate([fit.observations.points[:, 0] for fit in direct])
         values = np.concatenate([fit.observations.values.ravel() for fit in direct])
-        area = _dot_area(len(points))
-        ax.scatter(points, values, area, COLORS[1], linewidths=0, label="measured")
+        area, dots = _dot_area(len(points)), thinned(len(points))
+        ax.scatter(points[dots], values[dots], area, COLORS[1], linewidths=0, label="measured")
     mark_sensors(ax, view, sensors)
     ax.set(xlabel="x", xlim=view.bounds[0])
     figure.legend(loc="outside upper right", ncols=3)
@@ -57,7 +57,10 @@ def fit_figure(fit: Fit, view: View) -> Figure:
     figure, axes = grid(2 + placed, 2 + placed, WIDTH / 3, 3.1)
     measured, r = fit.observations.values.ravel(), residuals(fit)
 
-    axes[0].scatter(measured, fit.predicted.ravel(), _dot_area(r.size), alpha=0.7, linewidths=0)
+    dots = thinned(r.size)
+    axes[0].scatter(
+        measured[dots], fit.predicted.ravel()[dots], _dot_area(r.size), alpha=0.7, linewidths=0
+    )
     ends = [measured.min(), measured.max()]
     axes[0].plot(ends, ends, color="0.3", lw=0.8)
     axes[0].set(title="Predicted against measured", xlabel="measured", ylabel="predicted")
@@ -73,14 +76,15 @@ def fit_figure(fit: Fit, view: View) -> Figure:
     axes[1].set(title="Residuals, and pure noise", xlabel="residual / noise", ylabel="count")
 
     if placed:
-        _residual_map(axes[2], view, fit.observations.points, r)
+        dots = thinned(len(r))
+        _residual_map(axes[2], view, fit.observations.points[dots], r[dots])
     return figure
 
 
 def _residual_map(ax: Axes, view: View, points: Array, r: Array) -> None:
     worst = r[np.arange(len(r)), np.abs(r).argmax(axis=1)]
     area = _dot_area(len(r))
-    ax.set_title("Residual / noise by position")
+    ax.set_title(f"Residual / noise {'from above' if len(view.bounds) == 3 else 'by position'}")
     if len(view.axes) == 1:
         ax.scatter(points[:, 0], worst, area, linewidths=0)
         ax.axhspan(-2, 2, color="0.92", zorder=0)

@@ -17,7 +17,7 @@ from matplotlib.layout_engine import ConstrainedLayoutEngine
 
 from ..errors import InputError, unknown_name
 from ..fem.space import FieldSpace
-from ..linalg.parallel import Array, on_root
+from ..linalg.parallel import Array, Indices, on_root
 from .atomic import replacing
 from .node_table import checked_fields
 from .raster import Image, Raster, View
@@ -27,6 +27,7 @@ COLORS = ["#0072b2", "#d55e00", "#009e73", "#cc79a7", "#e69f00", "#56b4e9", "#00
 WIDTH = 10.0
 # A slice shows the sensors within this fraction of the mesh's extent, and a few others faintly.
 SLAB, FEW_SENSORS = 0.03, 100
+MOST_DOTS = 30_000
 STYLE = {
     "axes.formatter.limits": (-4, 8),
     "axes.formatter.useoffset": False,
@@ -123,6 +124,11 @@ def value_range(*images: Image) -> tuple[float, float]:
     return low - margin, high + margin
 
 
+def thinned(count: int) -> Indices:
+    """Which of `count` dots to draw: all, or a random few if they would merge anyway."""
+    return np.sort(np.random.default_rng(0).permutation(count)[:MOST_DOTS])
+
+
 def grid(count: int, columns: int, width: float, height: float) -> tuple[Figure, list[Axes]]:
     """`count` axes, each in a cell of this width and height."""
     rows = math.ceil(count / columns)
@@ -217,6 +223,7 @@ def mark_sensors(ax: Axes, view: View, sensors: Array | None) -> None:
     """Ticks under a curve, or dots on a map that shrink so as to hide little of it."""
     if sensors is None:
         return
+    sensors = sensors[thinned(len(sensors))]
     if len(view.axes) == 1:
         heights, alpha = np.full(len(sensors), 0.02), 0.7 if len(sensors) < 300 else 0.1
         ax.plot(sensors[:, 0], heights, "k|", alpha=alpha, transform=ax.get_xaxis_transform())

@@ -24,6 +24,7 @@ METHODS = {
 SAMPLES_SHOWN = {1: 5, 2: 3, 3: 2}
 # More dots than this would veil the mean; they are still drawn on the std and the residuals.
 MOST_SENSORS_ON_MEAN = 2000
+MOST_FITS_DRAWN = 6
 
 
 def write_report(posterior: Posterior, path: Path, problem: str = "") -> None:
@@ -121,7 +122,9 @@ class _Report:
         caption = self._marks()
         if self.ratio.finite.size:
             text += f" The data at least halve the prior std in {self.halved:.0%} of the domain."
-            limits = (0.0, max(1.0, self.ratio.finite.max()))
+            # Under a nearly flat prior the ratio is tiny everywhere, and needs its own scale.
+            largest = self.ratio.finite.max()
+            limits = (0.0, largest if 0 < largest < 0.1 else max(1.0, largest))
             panels.append(
                 Panel("Posterior / prior std", self.ratio, limits, "cividis", self.sensors)
             )
@@ -149,11 +152,15 @@ class _Report:
             "space. Much more means that the model or the noise level is wrong; less is usual "
             "where the field is free enough to follow each measurement."
         )
+        drawn = self.fits
+        if len(drawn) > MOST_FITS_DRAWN:
+            drawn = sorted(drawn, key=_rms, reverse=True)[:MOST_FITS_DRAWN]
+            advice += f" The {MOST_FITS_DRAWN} sets that fit worst are drawn."
         heads = ["Measurements", "Quantity", "Values", "Noise", "Residual rms", "Beyond ±2"]
         return [
             page.table(heads, [_fit_row(fit) for fit in self.fits]),
             page.paragraph(advice, "quiet"),
-            *(page.picture(fit_figure(fit, self.view), fit.observations.name) for fit in self.fits),
+            *(page.picture(fit_figure(fit, self.view), fit.observations.name) for fit in drawn),
         ]
 
     def _convergence(self) -> list[str]:
@@ -178,6 +185,10 @@ class _Report:
         return [page.outcome(check.passed, check.name, check.message) for check in checks]
 
 
+def _rms(fit: Fit) -> float:
+    return float(np.sqrt(np.mean(residuals(fit) ** 2)))
+
+
 def _fit_row(fit: Fit) -> Sequence[str]:
     r, observations = residuals(fit), fit.observations
     noise = " to ".join(dict.fromkeys(f"{end(fit.noise):.3g}" for end in (np.min, np.max)))
@@ -186,7 +197,7 @@ def _fit_row(fit: Fit) -> Sequence[str]:
         observations.quantity,
         f"{r.size:,}",
         noise + (" (learned)" if observations.noise is None else ""),
-        f"{np.sqrt(np.mean(r**2)):.3g}",
+        f"{_rms(fit):.3g}",
         f"{np.mean(np.abs(r) > 2):.1%}",
     ]
 
