@@ -25,3 +25,7 @@ from .models.transient import Transient as Transient
 from .priors.laplacian import Laplacian as Laplacian
 from .priors.matern import Matern as Matern
 from .priors.protocol import Prior as Prior
+from .inference.infer import infer as infer
+from .inference.laplace import MAP as MAP
+from .inference.laplace import Laplace as Laplace
+from .inference.svi import SVI as SVI

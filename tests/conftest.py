@@ -23,7 +23,7 @@ def launch(*command, ranks=1, cwd=None):
     mpirun = ["mpirun", "--oversubscribe", "--bind-to", "none", "-n", str(ranks)]
     command = [*(mpirun if ranks > 1 else []), *map(str, command)]
     return subprocess.run(
-        command, env=ENVIRONMENT, cwd=cwd, capture_output=True, text=True, timeout=600, check=False
+        command, env=ENVIRONMENT, cwd=cwd, capture_output=True, text=True, timeout=180, check=False
     )
 
 
@@ -34,7 +34,7 @@ def on_ranks(tmp_path):
     def run(ranks, function, *arguments):
         exchange = tmp_path / "exchange.pickle"
         exchange.write_bytes(pickle.dumps((function, arguments)))
-        done = launch(sys.executable, "-m", "mpi4py", TESTS / "on_rank.py", exchange, ranks=ranks)
+        done = launch(sys.executable, TESTS / "on_rank.py", exchange, ranks=ranks)
         assert done.returncode == 0, done.stdout + done.stderr
         return pickle.loads(exchange.read_bytes())
 

@@ -118,7 +118,9 @@ def _build_h5py(stack: Stack) -> None:
 
 def _build_firedrake(stack: Stack) -> None:
     # Firedrake must build against this environment, and its dependencies must not.
-    stack.install("--no-deps", "--no-build-isolation", f"firedrake=={FIREDRAKE}", CC="mpicc", CXX="mpicxx")
+    stack.install(
+        "--no-deps", "--no-build-isolation", f"firedrake=={FIREDRAKE}", CC="mpicc", CXX="mpicxx"
+    )
     stack.install(f"firedrake=={FIREDRAKE}")
 
 

@@ -30,6 +30,11 @@ class FieldSpace:
         self.layout = Layout(self.comm, self.function_space.dof_dset.size)
         self.unknowns = self.layout.global_size
 
+    @property
+    def suits_direct_solver(self) -> bool:
+        """Whether the Cholesky factor of a matrix on this space is small enough for one rank."""
+        return self.unknowns <= (25_000 if self.mesh.dimension == 3 else 1_100_000)
+
     @cached_property
     def points(self) -> Array:
         """The coordinates of this rank's nodes, one a row."""

@@ -7,9 +7,9 @@ from pathlib import Path
 import meshio
 import numpy as np
 
+from ..atomic import replacing
 from ..fem.space import FieldSpace
 from ..linalg.parallel import Array, on_root
-from .atomic import replacing
 from .node_table import NodeTable, checked_fields
 
 

@@ -15,10 +15,10 @@ from matplotlib.figure import Figure
 from matplotlib.image import AxesImage
 from matplotlib.layout_engine import ConstrainedLayoutEngine
 
+from ..atomic import replacing
 from ..errors import InputError, unknown_name
 from ..fem.space import FieldSpace
 from ..linalg.parallel import Array, Indices, on_root
-from .atomic import replacing
 from .node_table import checked_fields
 from .raster import Image, Raster, View
 

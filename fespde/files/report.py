@@ -6,10 +6,10 @@ from pathlib import Path
 
 import numpy as np
 
+from ..atomic import write_text
 from ..inference.posterior import Estimate, Fit, Posterior
 from ..linalg.parallel import on_root
 from . import page
-from .atomic import write_text
 from .charts import band_figure, fit_figure, has_positions, history_figure, residuals
 from .pictures import FEW_SENSORS, SLAB, Panel, field_figure, house_style, value_range
 from .raster import Raster

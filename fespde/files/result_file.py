@@ -17,6 +17,7 @@ import numpy as np
 from mpi4py import MPI
 from scipy.spatial import KDTree
 
+from ..atomic import replacing, writing
 from ..errors import InputError
 from ..fem.mesh import Mesh
 from ..fem.mesh_data import REFERENCE_CELLS, MeshData
@@ -24,7 +25,6 @@ from ..fem.space import FieldSpace
 from ..inference.posterior import Fit, Posterior
 from ..linalg.parallel import Array, Indices, on_root
 from ..models.observations import Observations
-from .atomic import replacing, writing
 from .node_table import NodeTable
 from .records import history_from_json, summary_from_json, to_json
 

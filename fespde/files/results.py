@@ -6,10 +6,10 @@ from pathlib import Path
 import numpy as np
 from mpi4py import MPI
 
+from ..atomic import write_text, writing
 from ..errors import InputError
 from ..inference.posterior import Posterior
 from ..linalg.parallel import on_root, total
-from .atomic import write_text, writing
 from .paraview import write_vtu
 from .records import history_csv, summary_json
 from .report import write_report

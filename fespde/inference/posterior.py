@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
+from typing import Any
 
 import numpy as np
 
@@ -80,7 +81,7 @@ class Posterior:
     samples: Array
     fits: Sequence[Fit]
     summary: Summary
-    history: Sequence[Mapping[str, float]]
+    history: Sequence[Mapping[str, Any]]
 
     def predict(self, points: Array) -> tuple[Array, Array]:
         """The mean and std of the field at any points in the mesh, on every rank."""

@@ -81,3 +81,14 @@ class Layout:
     def gather(self, local: NDArray[Any]) -> NDArray[Any]:
         """All rows, on every rank. For set-up, output and direct solvers only."""
         return local if self.comm.size == 1 else np.concatenate(self.comm.allgather(local))
+
+    def through_root(self, action: Operator, local: Array) -> Array:
+        """Gather the rows on rank 0, apply `action` there, and scatter a result of that shape."""
+        if self.comm.size == 1:
+            return np.ascontiguousarray(action(local))
+        root, counts = self.comm.rank == 0, np.diff(self.offsets) * int(np.prod(local.shape[1:]))
+        whole = np.empty((self.global_size if root else 0, *local.shape[1:]))
+        self.comm.Gatherv(np.ascontiguousarray(local), (whole, counts) if root else None)
+        result = np.empty(local.shape)
+        self.comm.Scatterv((np.ascontiguousarray(action(whole)), counts) if root else None, result)
+        return result

@@ -1,7 +1,9 @@
 """What inference needs from a forward model."""
 
 from collections.abc import Sequence
-from typing import Protocol
+from typing import Protocol, runtime_checkable
+
+from scipy import sparse
 
 from ..fem.space import FieldSpace
 from ..linalg.parallel import Array
@@ -44,3 +46,12 @@ class Model(Protocol):
         `tolerance` is the relative accuracy that the caller needs of the values and of the
         Jacobian products. A model that solves directly ignores it.
         """
+
+
+@runtime_checkable
+class SparsePrediction(Prediction, Protocol):
+    """A prediction whose Jacobian is a sparse matrix, which allows an exact sparse posterior."""
+
+    @property
+    def jacobian(self) -> sparse.csr_array:
+        """All rows of J, and the columns of this rank's nodes."""

@@ -1,0 +1,85 @@
+"""Error bars from the Gauss-Newton precision Q + JᵀJ at a point."""
+
+from dataclasses import dataclass, replace
+from typing import cast
+
+import numpy as np
+
+from ..linalg.parallel import Array
+from ..linalg.triangular import TriangularFactor
+from ..linalg.vecchia import vecchia
+from ..priors.protocol import Prior, fluctuations
+from .covariance import FEW_DATA, Covariance, invert
+from .method import ErrorBars
+from .patterns import build_pattern
+from .run import Run, Step
+from .target import Point
+
+BATCH = 16
+
+
+@dataclass(frozen=True, eq=False)
+class Sampling:
+    mean: Array
+    draws: Array  # the first `done` are the posterior's, the rest still the prior's
+    done: int = 0
+    converged: bool = True
+
+
+@dataclass(frozen=True, eq=False)
+class _StandIn:
+    """A sparse factor in the place of a prior whose covariance takes multigrid solves.
+
+    A sample is the error of inverting a draw from the true prior. The stand-in only makes that
+    inversion a little worse than the best, which widens the error bars at second order.
+    """
+
+    prior: Prior
+    factor: TriangularFactor
+
+    def precision(self, fields: Array) -> Array:
+        return self.factor.multiply(self.factor.multiply_transposed(fields))
+
+    def covariance(self, fields: Array) -> Array:
+        return self.factor.covariance(fields)
+
+    def __getattr__(self, name: str) -> object:
+        return getattr(self.prior, name)
+
+
+def std_of(exact_variance: Array | None, deviations: Array) -> Array:
+    if exact_variance is not None:
+        return np.sqrt(exact_variance)
+    return np.asarray(np.sqrt(np.einsum("ij,ij->i", deviations, deviations) / deviations.shape[1]))
+
+
+def gauss_newton_error_bars(point: Point, run: Run, samples: int) -> tuple[ErrorBars, Covariance]:
+    target, prior, rng = point.target, point.target.prior, run.rng("error bars")
+    with run.costs.timed("error_bars"):
+        draws = fluctuations(prior, rng, samples)
+        if not prior.space.suits_direct_solver and len(point.residual) > FEW_DATA:
+            pattern = build_pattern(prior.space, "nearest", "maximin", min(20, samples // 4))
+            stand_in = cast(Prior, _StandIn(prior, vecchia(pattern, draws)))
+            point = point.under(replace(target, prior=stand_in))
+        prior_std = std_of(prior.variance(), target.constrain(draws))
+        covariance = invert(point, rng)
+
+        def step(state: Sampling, rng: np.random.Generator) -> Step[Sampling]:
+            batch = state.draws[:, state.done : state.done + BATCH]
+            batch[:] = target.constrain(covariance.condition(batch.copy(), rng))
+            done, converged = state.done + batch.shape[1], state.converged and covariance.converged
+            return Step(replace(state, done=done, converged=converged), {}, done == samples)
+
+        start = Sampling(point.field, draws)
+        state = run.iterate("error bars", Sampling, lambda: start, step, -(-samples // BATCH))
+        covariance.converged = state.converged
+        variance = covariance.variance()
+
+    how = "exactly" if variance is not None else f"from {samples} samples"
+    description = (
+        f"the Gauss-Newton precision at the mean, inverted {how} by {covariance.description}"
+    )
+    error = 0.0 if variance is not None else (2 * samples) ** -0.5
+    return ErrorBars(
+        std_of(variance, state.draws), prior_std, state.draws, description, error
+    ), covariance

@@ -1,0 +1,162 @@
+"""SVI's default steps, which have no learning rate and no units.
+
+The mean takes a Gauss-Newton step, by conjugate gradients with LLᵀ as the preconditioner: the
+first direction is the natural gradient. Each column of L takes its exact natural gradient, whose
+Fisher block is Σ on the column's rows.
+"""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from ..errors import SolveError
+from ..linalg.parallel import Array, total
+from ..linalg.pattern import Pattern
+from ..linalg.triangular import TriangularFactor
+from ..linalg.vecchia import moments, regress, vecchia
+from ..priors.protocol import fluctuations
+from .families import PrecisionFactor
+from .newton import newton_step
+from .run import Step
+from .target import Point, Target
+from .vbem import learns_amplitude, maximised_prior
+
+CG_STEPS = 10
+
+
+@dataclass(frozen=True, eq=False)
+class NaturalState:
+    mean: Array
+    factor: Array
+    learned: dict[str, float]
+    tilt: Array  # the cost's gradient averaged over q, less its gradient at the mean
+    prior_diagonal: Array  # L's, were there no data
+    steps: int = 0
+    calm: int = 0  # steps in a row that were within the tolerance
+
+
+@dataclass(eq=False)
+class NaturalAscent:
+    """`learning` says whether VB-EM goes on, and `exacting` whether L must settle as well."""
+
+    target: Target
+    pattern: Pattern
+    batch: int
+    tolerance: float
+    learning: bool
+    exacting: bool
+    _latest: Point | None = None
+
+    def family(self, factor: Array) -> PrecisionFactor:
+        return PrecisionFactor(TriangularFactor(self.pattern, factor))
+
+    def start(self, mean: Array, rng: np.random.Generator) -> NaturalState:
+        """Fit L to the prior, then scale its columns to the data: no sample is solved for yet."""
+        prior, width = self.target.prior, self.pattern.rows.shape[1]
+        factor = vecchia(self.pattern, fluctuations(prior, rng, 4 * width))
+        for _ in range(4):
+            r = prior.space.white_noise(rng, 3 * width)
+            z = factor.solve_transposed(r)
+            factor, _ = self._climb(factor, r, z, prior.precision(z), 0.3, rng)
+
+        prior_diagonal = factor.values[:, 0].copy()
+        self._latest = point = self.target.at(mean)
+        for _ in range(12):
+            z = factor.solve_transposed(prior.space.white_noise(rng, 4))
+            excess = np.mean(factor.solve(point.adjoint(point.tangent(z))) ** 2, axis=1)
+            factor = replace(factor, values=factor.values * (1 + excess)[:, None] ** 0.25)
+            if not total(prior.space.comm, np.sum(excess > 16)):
+                break
+        return NaturalState(mean, factor.values, self.target.learned, 0 * mean, prior_diagonal)
+
+    def step(self, state: NaturalState, rng: np.random.Generator) -> Step[NaturalState]:
+        target, factor = self.target.updated(state.learned), self.family(state.factor).L
+        space, pairs = target.prior.space, self.batch // 2
+        latest = self._latest
+        reusable = latest is not None and latest.field is state.mean
+        point = latest.under(target) if latest and reusable else target.at(state.mean)
+
+        # In antithetic pairs, the odd part of the gradient fits L and the even part moves the mean.
+        r = space.white_noise(rng, pairs)
+        z = factor.solve_transposed(r)
+        try:
+            values, gradients = target.misfit_gradients(state.mean[:, None] + np.hstack([z, -z]))
+        except SolveError:
+            return Step(replace(state, factor=2 * state.factor, calm=0), {"misfit": point.misfit})
+        odd = (gradients[:, :pairs] - gradients[:, pairs:]) / 2
+        memory = min(1.0, 3 / (state.steps + 1))
+        tilt = state.tilt + memory * (gradients.mean(axis=1) - point.misfit_gradient - state.tilt)
+
+        gain = min(0.5, pairs / (4 * self.pattern.rows.shape[1])) / (1 + state.steps / 200)
+        factor, change = self._climb(factor, r, z, odd + target.prior.precision(z), gain, rng)
+        self._latest, _ = newton_step(point, factor.covariance, CG_STEPS, 0.05, tilt)
+
+        new = replace(state, mean=self._latest.field, factor=factor.values, tilt=tilt)
+        drift = 0.0
+        if self.learning:
+            variance = np.mean((values - point.values[:, None]) ** 2, axis=1)
+            new, drift = _maximise(new, self._latest, variance, pairs)
+
+        size = np.sqrt(space.average((new.mean - state.mean) ** 2) / space.average(z**2).mean())
+        calm = max(size, 5 * drift, change * self.exacting) < self.tolerance
+        new = replace(new, steps=state.steps + 1, calm=int(calm) * (state.calm + 1))
+        record = {"misfit": self._latest.misfit, "step": size, "factor_step": change}
+        return Step(new, record | new.learned, new.calm >= 3)
+
+    def _climb(
+        self,
+        factor: TriangularFactor,
+        r: Array,
+        z: Array,
+        curvature: Array,
+        gain: float,
+        rng: np.random.Generator,
+    ) -> tuple[TriangularFactor, float]:
+        """A natural-gradient step from samples z = L⁻ᵀr and Hz, and its size in the Fisher norm."""
+        pattern, space = self.pattern, self.target.prior.space
+        w = factor.solve(curvature) - r  # the path derivative: zero where q is exact
+        # The Fisher blocks come from samples of q that cost no solve.
+        free = factor.solve_transposed(space.white_noise(rng, 3 * pattern.rows.shape[1]))
+        gradient = moments(pattern, pattern.with_ghosts(z), w)
+        direction, squared = regress(pattern, pattern.with_ghosts(free), gradient)
+        length = np.minimum(gain, 0.3 / np.sqrt(squared + 1e-300))
+        # A column's scale is one number, so its gradient is far less noisy than the rest.
+        scale = min(0.5, 4 * gain) * np.clip(np.mean(w * r, axis=1), -1, 3) / 2
+        values = (factor.values + length[:, None] * direction) * np.exp(scale)[:, None]
+        size = total(space.comm, np.sum(length**2 * squared + 2 * scale**2)) / space.unknowns
+        return replace(factor, values=values), float(np.sqrt(size))
+
+
+def _maximise(
+    state: NaturalState, point: Point, variance: Array, pairs: int
+) -> tuple[NaturalState, float]:
+    """VB-EM's step, given the `variance` of the predictions under q, and its relative size.
+
+    The plain update of δ barely moves, as nearly all of q's energy is the prior's own. MacKay's
+    form has the same fixed point: the mean's energy equals the number of informed directions.
+    """
+    target, likelihood = point.target, point.target.likelihood
+    informed = variance / likelihood.noise**2
+    # Full steps while they stand out from the Monte Carlo error, and averaged ones after that.
+    gain = min(1.0, max(3 / (state.steps + 1), np.sqrt(informed.sum() * pairs) / 140))
+
+    def damped(ratio: float) -> float:
+        return float(np.clip(np.sqrt(ratio), 1 / 3, 3) ** gain)
+
+    noise = {
+        name: damped(np.mean(point.residual[part] ** 2) / max(1 - informed[part].mean(), 0.2))
+        for name, part in likelihood.unknown_noise.items()
+    }
+    energy = 2 * point.cost - point.residual @ point.residual
+    scale = damped(energy / informed.sum()) if learns_amplitude(target.prior) else 1.0
+    learned = maximised_prior(target.prior, point.field, scale)
+    learned |= {name: state.learned[name] * factor for name, factor in noise.items()}
+
+    # L follows at once: the prior's share of each column with the prior, the rest with the noise.
+    sharper = np.sum(variance / likelihood.updated(learned).noise ** 2) / informed.sum()
+    share = np.minimum(state.prior_diagonal / state.factor[:, 0], 1.0) ** 2
+    factor = state.factor * np.sqrt(share / scale**2 + (1 - share) * sharper)[:, None]
+    state = replace(
+        state, factor=factor, learned=learned, prior_diagonal=state.prior_diagonal / scale
+    )
+    return state, float(np.abs(np.log([scale, *noise.values()])).max())

@@ -1,0 +1,102 @@
+"""What all methods share: the loop, its records, its random numbers and its costs."""
+
+import time
+import zlib
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import contextmanager
+from dataclasses import dataclass, field
+from typing import Any, Generic, NamedTuple, TypeVar
+
+import numpy as np
+
+from ..linalg.parallel import Array
+
+State = TypeVar("State")
+Record = dict[str, Any]
+Progress = Callable[[str, Mapping[str, float]], None]
+Monitor = Callable[[Array], Mapping[str, float]]
+
+
+class Step(NamedTuple, Generic[State]):
+    """A state is a dataclass of a `mean`, other arrays with a row a node, and JSON values."""
+
+    state: State
+    record: Record
+    converged: bool = False
+
+
+@dataclass
+class Costs:
+    solves: float = 0
+    failed_solves: float = 0
+    seconds: dict[str, float] = field(default_factory=lambda: {"setup": 0.0, "gradients": 0.0})
+
+    @property
+    def gradient_evaluations(self) -> int:
+        return int(self.solves + 1) // 2
+
+    @contextmanager
+    def timed(self, name: str) -> Iterator[None]:
+        start = time.perf_counter()
+        try:
+            yield
+        finally:
+            self.seconds[name] = self.seconds.get(name, 0.0) + time.perf_counter() - start
+
+
+@dataclass
+class Stage:
+    """How far one loop has come."""
+
+    state: Any
+    iterations: int = 0
+    converged: bool = False
+
+
+@dataclass
+class Run:
+    seed: int = 0
+    progress: Progress | None = None
+    monitor: Monitor | None = None
+    after_step: Callable[["Run"], None] | None = None
+    costs: Costs = field(default_factory=Costs)
+    history: list[Record] = field(default_factory=list)
+    stages: dict[str, Stage] = field(default_factory=dict)
+
+    def rng(self, purpose: str, iteration: int = 0) -> np.random.Generator:
+        """The same on every rank, and after a restart."""
+        return np.random.default_rng([self.seed, zlib.crc32(purpose.encode()), iteration])
+
+    def report(self, stage: str, iteration: int, limit: int, record: Record) -> Record:
+        record = {"iteration": iteration, **record}
+        record["gradient_evaluations"] = self.costs.gradient_evaluations
+        if self.progress:
+            self.progress(stage, {**record, "limit": limit})
+        return {"stage": stage, **record}
+
+    def iterate(
+        self,
+        name: str,
+        kind: type[State],
+        start: Callable[[], State],
+        step: Callable[[State, np.random.Generator], Step[State]],
+        limit: int,
+    ) -> State:
+        """Step until converged, or `limit` times, going on from a checkpoint if there was one."""
+        if name not in self.stages:
+            self.stages[name] = Stage(start())
+        stage = self.stages[name]
+        if isinstance(stage.state, dict):  # as a checkpoint holds it
+            stage.state = kind(**stage.state)
+        while not stage.converged and stage.iterations < limit:
+            stage.state, record, stage.converged = step(
+                stage.state, self.rng(name, stage.iterations + 1)
+            )
+            stage.iterations += 1
+            if self.monitor:
+                record |= self.monitor(stage.state.mean)
+            self.history.append(self.report(name, stage.iterations, limit, record))
+            if self.after_step:
+                self.after_step(self)
+        state: State = stage.state
+        return state

@@ -1,0 +1,41 @@
+"""The adapter to CHOLMOD: a direct solver for matrices whose factor fits on one rank."""
+
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+from sksparse import cholmod
+
+from ..errors import SolveError
+from .parallel import Array, Layout, on_root
+from .takahashi import selected_inverse
+
+
+class Cholesky:
+    """P A Pᵀ = LLᵀ on rank 0, from each rank's `rows` of a positive definite A."""
+
+    def __init__(self, layout: Layout, rows: sparse.csr_array) -> None:
+        self.layout = layout
+        blocks = layout.comm.gather(rows) if layout.comm.size > 1 else [rows]
+
+        def factorise() -> None:
+            A = sparse.csc_matrix(sparse.vstack(blocks, format="csr").T)
+            try:
+                self._factor: Any = cholmod.cholesky(A)
+            except cholmod.CholmodNotPositiveDefiniteError as error:
+                raise SolveError("a precision matrix is not positive definite") from error
+
+        on_root(layout.comm, factorise)
+
+    def solve(self, vectors: Array, tolerance: float = 0.0) -> Array:
+        """A⁻¹ times a batch, to round-off whatever the tolerance."""
+        return self.layout.through_root(lambda b: self._factor.solve_A(b), vectors)
+
+    def inverse_diagonal(self) -> Array:
+        """diag(A⁻¹), exactly."""
+
+        def diagonal(out: Array) -> Array:
+            out[self._factor.P()] = selected_inverse(self._factor.copy().L()).diagonal()
+            return out
+
+        return self.layout.through_root(diagonal, np.zeros(self.layout.size))

@@ -1,0 +1,63 @@
+"""What inference needs from a prior."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Literal, Protocol
+
+import numpy as np
+from petsc4py import PETSc
+
+from ..fem.space import FieldSpace
+from ..linalg.parallel import Array
+
+
+@dataclass(frozen=True)
+class Hyperparameter:
+    """A value that is to be learned, and its current guess.
+
+    An "amplitude" scales the field by `value ** power`. A "shape" is any other positive value;
+    the prior's complexity grows as `value ** power`. A "level" is the field's constant mean.
+    """
+
+    value: float
+    role: Literal["amplitude", "shape", "level"]
+    power: float = 1.0
+
+
+class Prior(Protocol):
+    """A Gaussian N(mean, C) with the precision Q = C⁻¹. Operators act on batches of fields."""
+
+    @property
+    def space(self) -> FieldSpace: ...
+
+    @property
+    def mean(self) -> Array: ...
+
+    @property
+    def learned(self) -> Mapping[str, Hyperparameter]:
+        """The values that the user left out."""
+
+    def updated(self, values: Mapping[str, float]) -> "Prior":
+        """The same prior with other guesses for those of `values` that it learns."""
+
+    def precision(self, fields: Array) -> Array: ...
+
+    def covariance(self, fields: Array) -> Array: ...
+
+    def sample(self, rng: np.random.Generator, count: int) -> Array:
+        """A batch of draws. Every rank passes a generator in the same state."""
+
+    def variance(self) -> Array | None:
+        """The exact marginal variance, or None where only samples can tell it."""
+
+    def precision_matrix(self) -> PETSc.Mat | None:
+        """Q, where it is sparse."""
+
+
+def fluctuations(prior: Prior, rng: np.random.Generator, count: int) -> Array:
+    """A batch of draws less the mean, made a few at a time to spare memory."""
+    draws = np.empty((prior.space.layout.size, count))
+    for start in range(0, count, 32):
+        part = draws[:, start : start + 32]
+        part[:] = prior.sample(rng, part.shape[1]) - prior.mean[:, None]
+    return draws

@@ -1,0 +1,153 @@
+import numpy as np
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+from mpi4py import MPI
+from scipy import sparse
+from scipy.spatial.distance import cdist
+from scipy.stats import kstest
+from sksparse.cholmod import cholesky
+
+from fespde.linalg.cholesky import Cholesky
+from fespde.linalg.krylov import conjugate_gradients
+from fespde.linalg.ordering import graph_parents, maximin, nearest_parents
+from fespde.linalg.parallel import Layout
+from fespde.linalg.pattern import Pattern
+from fespde.linalg.random import keyed_normal
+from fespde.linalg.rational import inverse_root_poles
+from fespde.linalg.takahashi import selected_inverse
+from fespde.linalg.triangular import TriangularFactor, incomplete_cholesky
+from fespde.linalg.vecchia import vecchia
+
+seeded = settings(derandomize=True, deadline=None, max_examples=25, database=None)
+seeds = st.integers(0, 2**32)
+
+
+def split(n):
+    comm = MPI.COMM_WORLD
+    return Layout(comm, len(np.array_split(np.arange(n), comm.size)[comm.rank]))
+
+
+def random_precision(rng, n, density=0.05):
+    B = sparse.random_array((n, n), density=density, rng=rng)
+    return sparse.csr_array(B @ B.T + sparse.eye_array(n))
+
+
+def pattern_of(layout, graph, sequence):
+    places = np.argsort(sequence)
+    rows = sparse.csr_array(graph)[layout.owned]
+    parents = graph_parents(rows, places, places[layout.owned])
+    width = layout.comm.allreduce(parents.shape[1], MPI.MAX)
+    parents = np.pad(parents, [(0, 0), (0, width - parents.shape[1])], constant_values=-1)
+    return Pattern(layout, sequence, parents)
+
+
+def dense(pattern, sequence, values):
+    layout = pattern.layout
+    places, values = layout.gather(pattern.places[: layout.size]), layout.gather(values)
+    j, a = np.nonzero(places >= 0)
+    matrix = np.zeros((len(places), len(places)))
+    matrix[sequence[places[j, a]], j] = values[j, a]
+    return matrix
+
+
+def errors_of_the_factor(seed, n):
+    """The largest error of each operation against dense algebra, in a random order."""
+    rng, layout = np.random.default_rng(seed), split(n)
+    A, sequence = random_precision(rng, n), rng.permutation(n)
+    by_place, errors = A[layout.owned][:, sequence], {}
+
+    pattern = pattern_of(layout, A, sequence)
+    factor = incomplete_cholesky(pattern, by_place)
+    L = dense(pattern, sequence, factor.values)
+    errors["incomplete"] = abs((L @ L.T - A)[A.nonzero()]).max()
+    for width in (1, 3):
+        b = rng.normal(size=(n, width))
+        for operation, expected in [
+            (factor.solve, np.linalg.solve(L, b)),
+            (factor.solve_transposed, np.linalg.solve(L.T, b)),
+            (factor.multiply, L @ b),
+            (factor.multiply_transposed, L.T @ b),
+        ]:
+            found = layout.gather(operation(b[layout.owned]))
+            errors[operation.__name__, width] = abs(found - expected).max()
+
+    reverse = sequence[::-1]
+    fill = np.zeros((n, n))
+    fill[np.ix_(reverse, reverse)] = np.linalg.cholesky(A[reverse][:, reverse].toarray()) != 0
+    filled = pattern_of(layout, fill.T, sequence)
+    inverse = dense(filled, sequence, incomplete_cholesky(filled, by_place).takahashi())
+    exact = np.linalg.inv(A.toarray())
+    errors["takahashi"] = abs(inverse - exact * fill).max()
+
+    direct = Cholesky(layout, A[layout.owned])
+    errors["cholmod"] = abs(layout.gather(direct.solve(b[layout.owned])) - exact @ b).max()
+    errors["diagonal"] = abs(layout.gather(direct.inverse_diagonal()) - np.diag(exact)).max()
+    return errors
+
+
+@seeded
+@given(seeds, st.integers(1, 60))
+def test_the_factor_agrees_with_dense_algebra(seed, n):
+    errors = errors_of_the_factor(seed, n)
+    assert max(errors.values()) < 1e-10, errors
+
+
+@pytest.mark.parametrize("ranks", [2, 3])
+def test_the_factor_is_exact_on_any_partition(on_ranks, ranks):
+    errors = on_ranks(ranks, errors_of_the_factor, 0, 90)
+    assert max(errors.values()) < 1e-10, errors
+
+
+@pytest.mark.parametrize("mode", ["simplicial", "supernodal"])
+def test_takahashi_on_the_filled_pattern_is_the_dense_inverse(mode):
+    A = random_precision(np.random.default_rng(0), 400, 0.01)
+    factor = cholesky(sparse.csc_matrix(A), mode=mode)
+    selected = selected_inverse(factor.L()).tocoo()
+    exact = np.linalg.inv(A[factor.P()][:, factor.P()].toarray())
+    assert abs(selected.data - exact[selected.row, selected.col]).max() < 1e-10
+
+
+@seeded
+@given(seeds, st.integers(2, 300), st.integers(1, 3))
+def test_maximin_order_and_nearest_parents_match_brute_force(seed, n, dimension):
+    points = np.random.default_rng(seed).random((n, dimension)) ** 3
+    sequence = maximin(points)
+    assert sorted(sequence) == list(range(n))
+    distances = cdist(points[sequence], points[sequence])
+    parents = nearest_parents(points[sequence], np.arange(n), 5)
+    for i in range(1, n):
+        assert distances[i, :i].min() == pytest.approx(distances[i:, :i].min(axis=1).max())
+        assert set(parents[i]) - {-1} == set(np.argsort(distances[i, :i])[:5])
+
+
+def test_vecchia_recovers_the_factor_that_drew_the_samples():
+    rng, layout = np.random.default_rng(0), split(40)
+    A, sequence = random_precision(rng, 40), rng.permutation(40)
+    pattern = pattern_of(layout, A, sequence)
+    factor = incomplete_cholesky(pattern, A[:, sequence])
+    fitted = vecchia(pattern, factor.solve_transposed(rng.normal(size=(40, 40_000))))
+    assert isinstance(fitted, TriangularFactor)
+    assert abs(fitted.values - factor.values).max() < 0.05
+
+
+def test_conjugate_gradients_solves_a_batch_with_a_zero_column():
+    rng = np.random.default_rng(0)
+    A, b = random_precision(rng, 50), rng.normal(size=(50, 3)) * [1, 0, 1e9]
+    solution = conjugate_gradients(split(50), lambda v: A @ v, np.copy, b, 100, 1e-12)
+    assert solution.converged
+    np.testing.assert_allclose(solution.vectors, np.linalg.solve(A.toarray(), b), rtol=1e-8)
+
+
+def test_keyed_noise_is_white_and_follows_its_keys():
+    keys = np.arange(20_000)
+    noise = keyed_normal(keys, np.random.default_rng(0), 4)
+    assert kstest(noise.ravel(), "norm").pvalue > 1e-3
+    assert abs(np.corrcoef(np.hstack([noise[1:], noise[:-1]]).T) - np.eye(8)).max() < 0.03
+    assert np.array_equal(keyed_normal(keys[::-7], np.random.default_rng(0), 4), noise[::-7])
+
+
+def test_the_inverse_root_meets_its_tolerance():
+    weights, shifts = inverse_root_poles(1e-4, 1e6, 1e-4)
+    x = np.geomspace(1e-4, 1e6, 1000)
+    assert abs(np.sum(weights / (x[:, None] + shifts), axis=1) * np.sqrt(x) - 1).max() < 1e-4
