@@ -1,0 +1,47 @@
+"""`fespde check`."""
+
+from pathlib import Path
+
+import numpy as np
+
+from ..fem.boundaries import describe_bounds
+from ..files.measurements import Measurements
+from ..files.problem import read_problem
+from ..linalg.parallel import total
+from .terminal import say, warn
+
+
+def check(path: Path) -> None:
+    problem = read_problem(path)
+    space, mesh, types = problem.space, problem.space.mesh, problem.types
+    cells = int(total(mesh.comm, mesh.domain.cell_set.size))
+    say(f"Mesh: {cells:,} {mesh.cell} cells, {describe_bounds(mesh.bounds)}")
+    say(f"Boundaries: {', '.join(sorted(mesh.boundaries)) or 'none named'}")
+    if mesh.interfaces:
+        say(f"Interfaces: {', '.join(sorted(mesh.interfaces))}")
+    say(f"Regions: {', '.join(sorted(mesh.regions)) or 'none named'}")
+    say(f"Field: {space.unknowns:,} unknowns of degree {space.degree}")
+    for measurements in problem.measurements:
+        say(describe_measurements(measurements))
+    say(f"Model: {types['model']}; prior: {types['prior']}; method: {types['method']}")
+    noises = [f"noise of {each.name}" for each in problem.model.observations if each.noise is None]
+    say(f"To be learned: {', '.join(['the field', *problem.prior.learned, *noises])}")
+    warn(problem.warnings)
+    say(f"{path} is ready to run.")
+
+
+def describe_measurements(measurements: Measurements) -> str:
+    """One line that would show a misread table."""
+    observations, values = measurements.observations, measurements.observations.values
+    noise = "learned"
+    if observations.noise is not None:
+        low, high = np.min(observations.noise), np.max(observations.noise)
+        noise = f"{low:g}" if low == high else f"{low:g} to {high:g}"
+    columns = ", ".join(
+        role if role == heading else f"{role} = '{heading}'"
+        for role, heading in measurements.headings.items()
+    )
+    return (
+        f"{observations.name}: {observations.quantity} at {len(values):,} points, from"
+        f" {values.min():g} to {values.max():g}; noise {noise}; columns {columns}"
+    )

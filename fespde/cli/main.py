@@ -1,0 +1,101 @@
+"""The `fespde` command. It imports nothing heavy until it knows what to do."""
+
+import argparse
+import importlib
+import importlib.util
+import math
+import os
+import sys
+from collections.abc import Sequence
+from pathlib import Path
+from typing import NoReturn
+
+from ..errors import InputError
+from .failure import exit_status
+
+
+class _Parser(argparse.ArgumentParser):
+    def error(self, message: str) -> NoReturn:
+        raise InputError(f"{message}. See `{self.prog} --help`.")
+
+
+def natural_number(text: str) -> int:
+    if not text.isdecimal():
+        raise argparse.ArgumentTypeError(f"'{text}' should be 0, 1, 2, ...")
+    return int(text)
+
+
+def positive_number(text: str) -> float:
+    if not 0 < float(text) < math.inf:
+        raise argparse.ArgumentTypeError(f"'{text}' should be positive")
+    return float(text)
+
+
+def build_parser() -> argparse.ArgumentParser:
+    """A command NAME is the function NAME in the module NAME here, called with its arguments."""
+    parser = _Parser(
+        prog="fespde",
+        description="Infer a field, with its uncertainty, from noisy measurements.",
+        epilog="Put `mpirun -n N` in front to run on N ranks.",
+    )
+    commands = parser.add_subparsers(dest="command", metavar="COMMAND")
+
+    def command(name: str, purpose: str) -> argparse.ArgumentParser:
+        return commands.add_parser(name, help=purpose, description=f"fespde {name}: {purpose}.")
+
+    def problem_command(name: str, purpose: str) -> argparse.ArgumentParser:
+        parser = command(name, purpose)
+        parser.add_argument("path", type=Path, metavar="PROBLEM.toml", help="the problem file")
+        return parser
+
+    def add_output(parser: argparse.ArgumentParser) -> None:
+        text = "the folder to write to; nothing in it is overwritten"
+        parser.add_argument("-o", "--output", type=Path, required=True, metavar="DIR", help=text)
+
+    run = problem_command("run", "infer the field, and write the result and a report")
+    add_output(run)
+    run.add_argument("--resume", action="store_true", help="go on from the checkpoint in DIR")
+
+    predict = command("predict", "print the field's mean and std at points, as CSV")
+    predict.add_argument("folder", type=Path, metavar="DIR", help="the folder of a finished run")
+    predict.add_argument("points", type=Path, metavar="POINTS.csv", help="a table of x,y[,z]")
+
+    simulate = problem_command("simulate", "make synthetic measurements at the problem's points")
+    add_output(simulate)
+    simulate.add_argument(
+        "--field",
+        type=Path,
+        metavar="FIELD.csv",
+        help="the true field as a table of x,y[,z],value (default: a draw from the prior)",
+    )
+    simulate.add_argument(
+        "--seed", type=natural_number, default=0, help="of the field and the noise (default: 0)"
+    )
+    simulate.add_argument(
+        "--noise", type=positive_number, metavar="STD", help="for the sets that state no noise"
+    )
+
+    problem_command("check", "validate all inputs and describe them, without solving")
+    command("setup", "build the Firedrake stack into the current environment")
+    return parser
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    """Run a command, and return its exit status."""
+    if argv is None:
+        # PETSc would read our arguments as its options.
+        argv, sys.argv = sys.argv[1:], sys.argv[:1]
+    # Numba would end standard output with a colour code, which mpirun passes on into a CSV file.
+    os.environ.setdefault("NUMBA_DISABLE_ERROR_MESSAGE_HIGHLIGHTING", "1")
+    return exit_status(lambda: _dispatch(argv))
+
+
+def _dispatch(argv: Sequence[str]) -> None:
+    parser = build_parser()
+    arguments = vars(parser.parse_args(argv or ["--help"]))
+    if (name := arguments.pop("command")) is None:
+        parser.error("name a command")
+    if name != "setup" and not importlib.util.find_spec("firedrake"):
+        raise InputError("Firedrake is not installed. Run `fespde setup` to build it.")
+    module = importlib.import_module(".stack" if name == "setup" else f".{name}", __package__)
+    getattr(module, name)(**arguments)
