@@ -59,8 +59,8 @@ class Darcy:
         B = Matrix(space.comm, e.B, len(e.h))
         self._system = (LumpedSystem if self.lumped else ExactSystem)(space, e, B, solver_options)
         del e.B  # the system keeps it in its own form
-        # Wider batches save no more time, and each column holds several velocities.
-        self._width = 32 if e.V.dim() < 100_000 * space.comm.size else 8
+        # Narrow batches stay in the cache; on small meshes wide ones spare Python's overhead.
+        self._width = 32 if e.V.dim() < 5_000 * space.comm.size else 8
         self._guess: Array | None = None
 
         if total(space.comm, np.abs(e.f).sum()):

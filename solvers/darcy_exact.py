@@ -10,13 +10,13 @@ from typing import Any
 import firedrake as fd
 import numpy as np
 from petsc4py import PETSc
-from petsctools import OptionsManager
 from scipy import sparse
 
-from fespde import Array, FieldSpace, InputError, SolveError
+from fespde import Array, FieldSpace, SolveError
 
 from .darcy_elements import Elements
-from .sparse import Matrix, to_petsc
+from .petsc_options import PREFIX, petsc_options
+from .sparse import Matrix, owned_rows, to_petsc
 
 OPTIONS = {
     "ksp_type": "gmres",
@@ -24,9 +24,7 @@ OPTIONS = {
     "ksp_gmres_restart": 60,
     "ksp_max_it": 1000,
     "pc_type": "fieldsplit",
-    "pc_fieldsplit_type": "schur",
     "pc_fieldsplit_schur_fact_type": "upper",
-    "pc_fieldsplit_schur_precondition": "user",
     "fieldsplit_velocity_ksp_type": "chebyshev",
     "fieldsplit_velocity_ksp_max_it": 3,
     "fieldsplit_velocity_ksp_norm_type": "none",
@@ -35,7 +33,13 @@ OPTIONS = {
     "fieldsplit_pressure_ksp_type": "preonly",
     "fieldsplit_pressure_pc_type": "gamg",
     "fieldsplit_pressure_pc_gamg_coarse_eq_limit": 500,
-    "fieldsplit_pressure_pc_gamg_threshold": 0.0,
+    "fieldsplit_pressure_pc_gamg_threshold": 0.02,
+    "fieldsplit_pressure_pc_gamg_aggressive_coarsening": 0,
+    "fieldsplit_pressure_mg_levels_ksp_type": "richardson",
+    "fieldsplit_pressure_mg_levels_pc_type": "sor",
+    # For pc_type "lu": a saddle point needs pivots, and room for them.
+    "pc_factor_mat_solver_type": "mumps",
+    "mat_mumps_icntl_14": 300,
 }
 
 
@@ -44,7 +48,7 @@ class ExactSystem:
         self, space: FieldSpace, elements: Elements, B: Matrix, options: Mapping[str, Any]
     ) -> None:
         self.space, self.elements, self.iterations = space, elements, 0
-        self.options = OptionsManager({**OPTIONS, **options}, None)
+        self.options = {**OPTIONS, **options}
         self.B = to_petsc(space.comm, elements.B, len(elements.h))
         # A held pressure has no column in B, so it gets the equation −p = 0.
         held = -elements.held.astype(float)
@@ -105,15 +109,21 @@ class ExactOperator:
         constant.normalize()
         S.setNearNullSpace(PETSc.NullSpace().create(vectors=[constant], comm=comm))
 
-        A = PETSc.Mat().createNest([[_repeat(M, components), B], [Bt, system.C]], comm=comm)
+        split = system.options["pc_type"] == "fieldsplit"
+        if split:
+            M = _repeat(M, components)
+        else:  # other preconditioners need the entries
+            rows = sparse.kron(owned_rows(M), sparse.eye_array(components), format="csr")
+            M = to_petsc(system.space.comm, rows, len(e.f))
+        A = PETSc.Mat().createNest([[M, B], [Bt, system.C]], comm=comm)
         self._b, self._y = A.createVecs()
         self._ksp = ksp = PETSc.KSP().create(comm)
-        ksp.setOptionsPrefix(system.options.options_prefix)
-        split = system.options.parameters["pc_type"] == "fieldsplit"
+        ksp.setOptionsPrefix(PREFIX)
         ksp.setOperators(A if split else A.convert("aij", PETSc.Mat()))
         if split:
             ksp.pc.setType("fieldsplit")
             ksp.pc.setFieldSplitIS(*zip(("velocity", "pressure"), A.getNestISs()[0], strict=True))
+            ksp.pc.setFieldSplitType(PETSc.PC.CompositeType.SCHUR)
             ksp.pc.setFieldSplitSchurPreType(PETSc.PC.FieldSplitSchurPreType.USER, S)
 
     def solve(
@@ -129,16 +139,11 @@ class ExactOperator:
         ksp.setTolerances(rtol=tolerance, atol=1e-300)
         for k in range(h.shape[1]):
             self._b.array_w[:] = np.concatenate([0 * s if f is None else s * f[:, k], t * h[:, k]])
-            try:
-                with self._system.options.inserted_options():
-                    ksp.setFromOptions()
-                    ksp.solve(self._b, self._y)
-            except PETSc.Error as error:
-                cause = str(error).splitlines()[-1].removeprefix(f"[{ksp.comm.rank}] ")
-                raise InputError(f"PETSc cannot use these solver_options: {cause}") from error
+            with petsc_options(ksp, self._system.options):
+                ksp.solve(self._b, self._y)
             self._system.iterations = ksp.getIterationNumber()
             if ksp.getConvergedReason() < 0:
-                raise SolveError(f"the solve diverged (PETSc's reason {ksp.getConvergedReason()}).")
+                raise SolveError(f"the solve did not converge (reason {ksp.getConvergedReason()}).")
             u[:, k], p[:, k] = s * self._y.array_r[: len(s)], t * self._y.array_r[len(s) :]
         return u, p
 

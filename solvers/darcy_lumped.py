@@ -15,8 +15,8 @@ from .multigrid import Multigrid
 from .sparse import Halo, Matrix, Pattern, owned_rows, to_petsc
 from .sparse_kernels import kernel
 
-# The most pressures, by dimension, at which factorising beats multigrid.
-FACTORISE_UP_TO = {1: np.inf, 2: 60_000, 3: 3_000}
+# Up to this many entries, by dimension, a factorisation repays itself within a few solves.
+FACTORISE_UP_TO = {1: np.inf, 2: 750_000, 3: 100_000}
 
 
 class LumpedSystem:
@@ -29,14 +29,18 @@ class LumpedSystem:
         self.B, self.elements = B, elements
         self.P = None if P is None else Matrix(comm, P, space.layout.size)
         self.schur = Schur(comm, elements.B, d, len(elements.h))
-        small = self.B.halo.global_size <= FACTORISE_UP_TO[d]
-        method = options.get("pc_type", "cholesky" if small else "gamg")
-        if method not in ("cholesky", "gamg"):
-            raise InputError(
-                f"solver_options: the lumped system takes pc_type 'cholesky' or 'gamg', not "
-                f"{method!r}. With lumped = false, all of PETSc's options apply."
-            )
         pattern = self.schur.pattern
+        small = comm.allreduce(len(pattern.indices)) <= FACTORISE_UP_TO[d]
+        method = options.get("pc_type", "cholesky" if small else "gamg")
+        unused = [
+            key for key in options if not key.startswith(("pc_type", "pc_gamg_", "ksp_max_it"))
+        ]
+        if unused or method not in ("cholesky", "gamg"):
+            raise InputError(
+                "solver_options: the lumped system takes pc_type 'cholesky' or 'gamg', ksp_max_it "
+                f"and pc_gamg_*, not '{unused[0] if unused else method}'. With lumped = false, all "
+                "of PETSc's options apply."
+            )
         self.method = Multigrid(pattern, options) if method == "gamg" else Cholesky(pattern)
 
     @property

@@ -9,15 +9,22 @@ from typing import Any
 
 import numpy as np
 from petsc4py import PETSc
-from petsctools import OptionsManager
 
-from fespde import Array, SolveError
+from fespde import Array, InputError, SolveError
 
 from .cholesky import Cholesky
+from .petsc_options import petsc_options
 from .sparse import Matrix, Pattern, owned_rows, to_petsc, total
 from .sparse_kernels import kernel, sweep
 
-GAMG = {"pc_type": "gamg", "pc_gamg_coarse_eq_limit": 1000, "pc_gamg_threshold": 0.0}
+GAMG = {
+    "pc_type": "gamg",
+    "pc_gamg_coarse_eq_limit": 1000,
+    "pc_gamg_threshold": 0.01,
+    # These two keep the coarse levels of tetrahedral meshes sparse, at no cost in iterations.
+    "pc_gamg_aggressive_coarsening": 2,
+    "pc_gamg_prolongator_filter": 0.05,
+}
 REBUILD_COST = 60  # about what building the coarse levels costs, in iterations
 
 
@@ -67,9 +74,7 @@ class Hierarchy:
         matrix.setOption(PETSc.Mat.Option.SPD, True)
         pc = PETSc.PC().create(comm)
         pc.setOperators(matrix)
-        manager = OptionsManager({**GAMG, **options}, None)
-        manager.set_from_options(pc)
-        with manager.inserted_options():
+        with petsc_options(pc, {**GAMG, **options}):
             pc.setUp()
         self.diagonal = finest.diagonal
         self.prolongations, patterns = [], []
@@ -104,7 +109,9 @@ class Multigrid:
 
     def __init__(self, pattern: Pattern, options: Mapping[str, Any]) -> None:
         self.pattern, self.comm, self._options = pattern, pattern.comm, dict(options)
-        self._max_iterations = int(self._options.pop("ksp_max_it", 500))
+        self._max_iterations = self._options.pop("ksp_max_it", 500)
+        if not isinstance(self._max_iterations, int):
+            raise InputError("solver_options: ksp_max_it must be a whole number.")
         self._hierarchy: Hierarchy | None = None
         self.iterations = 0
 

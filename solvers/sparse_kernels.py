@@ -19,19 +19,24 @@ def sweep(part: Any, x: Any, y: Any, b: Any, scale: Any, backward: bool) -> None
     """
     starts, stops, indices, data = part
     n, k = len(starts), numba.uintp(x.shape[1])
-    one, two, three, four = numba.uintp(1), numba.uintp(2), numba.uintp(3), numba.uintp(4)
+    one, four, eight = numba.uintp(1), numba.uintp(4), numba.uintp(8)
     for step in range(n):
         i = numba.uintp(n - 1 - step if backward else step)
         c = numba.uintp(0)
-        while c + four <= k:  # four sums at once stay in registers and hide each other's latency
-            s0 = s1 = s2 = s3 = 0.0
+        # Sums taken side by side stay in registers, and hide each other's latency.
+        while c + eight <= k:
+            left = right = (0.0, 0.0, 0.0, 0.0)
             for e in range(starts[i], stops[i]):
-                a, j = data[e], indices[e]
-                s0 += a * x[j, c]
-                s1 += a * x[j, c + one]
-                s2 += a * x[j, c + two]
-                s3 += a * x[j, c + three]
-            for s in (s0, s1, s2, s3):
+                left = _add(left, data[e], x, indices[e], c)
+                right = _add(right, data[e], x, indices[e], c + four)
+            for s in left + right:
+                y[i, c] = s if b is None else scale[i] * (b[i, c] - s)
+                c += one
+        if c + four <= k:
+            left = (0.0, 0.0, 0.0, 0.0)
+            for e in range(starts[i], stops[i]):
+                left = _add(left, data[e], x, indices[e], c)
+            for s in left:
                 y[i, c] = s if b is None else scale[i] * (b[i, c] - s)
                 c += one
         while c < k:
@@ -40,6 +45,17 @@ def sweep(part: Any, x: Any, y: Any, b: Any, scale: Any, backward: bool) -> None
                 s += data[e] * x[indices[e], c]
             y[i, c] = s if b is None else scale[i] * (b[i, c] - s)
             c += one
+
+
+@kernel
+def _add(sums: Any, a: float, x: Any, j: Any, c: Any) -> Any:
+    """sums + a x[j, c : c + 4]."""
+    return (
+        sums[0] + a * x[j, c],
+        sums[1] + a * x[j, c + numba.uintp(1)],
+        sums[2] + a * x[j, c + numba.uintp(2)],
+        sums[3] + a * x[j, c + numba.uintp(3)],
+    )
 
 
 @kernel

@@ -1,0 +1,25 @@
+"""Hand a user's options to a PETSc solver."""
+
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from typing import Any
+
+from petsc4py import PETSc
+from petsctools import OptionsManager
+
+from fespde import InputError
+
+PREFIX = "darcy_"
+
+
+@contextmanager
+def petsc_options(solver: Any, options: Mapping[str, Any]) -> Iterator[None]:
+    """Configure `solver`. Its inner solvers read their options when first used, inside the block."""
+    try:
+        with OptionsManager(dict(options), PREFIX).inserted_options():
+            solver.setOptionsPrefix(PREFIX)
+            solver.setFromOptions()
+            yield
+    except PETSc.Error as error:
+        cause = str(error).splitlines()[-1].partition("] ")[2]
+        raise InputError(f"solver_options: PETSc cannot solve with these. {cause}") from error
