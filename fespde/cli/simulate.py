@@ -6,8 +6,8 @@ from pathlib import Path
 
 import numpy as np
 
-from ..errors import InputError
 from ..atomic import write_text, writing
+from ..errors import InputError
 from ..files.field_table import read_field
 from ..files.node_table import NodeTable
 from ..files.problem import Problem, read_problem

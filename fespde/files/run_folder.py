@@ -12,9 +12,9 @@ from typing import Any, ClassVar
 
 from mpi4py import MPI
 
+from ..atomic import write_text, writing
 from ..errors import InputError
 from ..linalg.parallel import on_root
-from ..atomic import write_text, writing
 from .problem import Problem, read_problem
 from .results import DERIVED, REPORT, RESULT, check_output
 from .text import read_bytes
