@@ -66,7 +66,8 @@ class Diffusion:
         self.space, self.observations, self.linear = space, self._pde.observations, False
 
     def predict(self, field: Array, tolerance: float = 1e-10) -> fespde.Prediction:
-        return self._pde.predict(field, tolerance)
+        prediction: fespde.Prediction = self._pde.predict(field, tolerance)
+        return prediction
 
     def solve(self, field: Array | float) -> tuple[Function, Function]:
         """The velocity and the pressure."""

@@ -108,7 +108,7 @@ class Equation:
             u = np.where(np.isnan(self.boundary), 0.0, self.boundary)
             self.jacobian()
             write(self.state, u)
-            residual = self._residual if total(self._comm, u.any()) else self._load
+            residual = self._residual if self._norm(u) else self._load
             u += self._back_solve(read(residual())[:, None], tolerance)[:, 0]
         else:
             try:
@@ -170,7 +170,7 @@ class Equation:
                 raise SolveError("Newton's method stalled at this field.")
             u = u + damping * step
             if self._norm(following) <= tolerance * self._norm(u):
-                return u + following
+                return np.asarray(u + following)
         raise SolveError(f"Newton's method did not converge in {_NEWTON_STEPS} steps.")
 
 

@@ -64,7 +64,7 @@ class LinearSolver:
             raise SolveError("the PDE's coefficients are not finite at this field.")
         skew = np.abs(x.array_r - y.array_r)
         diagonal = A.getDiagonal(x).array_r
-        faults = total(self._comm, [(diagonal <= 0).any(), (skew > 1e-12 * abs(diagonal)).any()])
+        faults = total(self._comm, np.sum([diagonal <= 0, skew > 1e-12 * abs(diagonal)], axis=1))
         positive, self._symmetric = not faults[0], not faults[1]
         if "pc_type" in self._options:
             return ["custom"]
