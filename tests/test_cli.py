@@ -12,8 +12,9 @@ import pytest
 from conftest import launch
 
 import fespde
-from fespde.cli import run, terminal
+from fespde.cli import run
 from fespde.cli.main import main
+from fespde.inference import progress as display
 
 FESPDE = Path(sys.executable).with_name("fespde")
 DEMO = Path(__file__).parent.parent / "demos" / "aquifer" / "problem.toml"
@@ -144,7 +145,7 @@ def test_an_interrupted_run_goes_on_to_the_same_result(command, monkeypatch):
     edit("problem.toml", "std = 2.0\n", "")
     assert "Learned std = " in command("run problem.toml -o whole --resume").out
     with monkeypatch.context() as patch:
-        patch.setattr(terminal._Lines, "__call__", lambda *_: signal.raise_signal(signal.SIGTERM))
+        patch.setattr(display._Lines, "__call__", lambda *_: signal.raise_signal(signal.SIGTERM))
         assert "--resume" in command("run problem.toml -o out", 130).err
     assert "add --resume" in command("run problem.toml -o out", 2).err
     edit("problem.toml", "noise = 0.01", "noise = 0.02")
@@ -157,7 +158,7 @@ def test_an_interrupted_run_goes_on_to_the_same_result(command, monkeypatch):
 def test_the_bar_on_a_terminal(monkeypatch, capsys):
     monkeypatch.setenv("TTY_COMPATIBLE", "1")
     monkeypatch.setenv("TERM", "xterm")
-    with terminal.progress_display() as progress:
+    with display.progress_display() as progress:
         progress("[mean]", {"iteration": 3, "limit": 50, "misfit": 12.5})
         progress("error bars", {"iteration": 1, "limit": 9})
     shown = capsys.readouterr().err

@@ -4,7 +4,6 @@ import argparse
 import importlib
 import importlib.util
 import math
-import os
 import sys
 from collections.abc import Sequence
 from pathlib import Path
@@ -85,8 +84,6 @@ def main(argv: Sequence[str] | None = None) -> int:
     if argv is None:
         # PETSc would read our arguments as its options.
         argv, sys.argv = sys.argv[1:], sys.argv[:1]
-    # Numba would end standard output with a colour code, which mpirun passes on into a CSV file.
-    os.environ.setdefault("NUMBA_DISABLE_ERROR_MESSAGE_HIGHLIGHTING", "1")
     return exit_status(lambda: _dispatch(argv))
 
 

@@ -11,7 +11,7 @@ from ..inference.infer import infer
 from ..inference.posterior import Check, Posterior, Summary
 from ..linalg.parallel import on_root
 from .check import describe_measurements
-from .terminal import progress_display, say, warn
+from .terminal import say, warn
 
 
 def run(path: Path, output: Path, resume: bool) -> None:
@@ -27,7 +27,7 @@ def run(path: Path, output: Path, resume: bool) -> None:
             posterior = _infer(problem, folder)
             summary = _with_inputs(posterior.summary, problem, reading)
             save(replace(posterior, summary=summary), output, problem.file.text, overwrite=resume)
-            _conclude(summary, problem)
+            say(str(posterior.summary))  # the inputs' warnings were shown before the wait
         on_root(folder.comm, lambda: folder.checkpoint.unlink(missing_ok=True))
     say(f"Report: {folder.report}")
 
@@ -45,15 +45,14 @@ def _announce(problem: Problem, resumed: bool) -> None:
 
 def _infer(problem: Problem, folder: RunFolder) -> Posterior:
     try:
-        with progress_display() as progress:
-            return infer(
-                problem.prior,
-                problem.model,
-                problem.method,
-                seed=problem.seed,
-                progress=progress,
-                checkpoint=folder.checkpoint,
-            )
+        return infer(
+            problem.prior,
+            problem.model,
+            problem.method,
+            seed=problem.seed,
+            progress=True,
+            checkpoint=folder.checkpoint,
+        )
     except KeyboardInterrupt:
         raise KeyboardInterrupt("To go on, give the same command with --resume.") from None
 
@@ -65,19 +64,3 @@ def _with_inputs(summary: Summary, problem: Problem, reading: float) -> Summary:
     return replace(
         summary, seconds={**summary.seconds, **seconds}, checks=(*checks, *summary.checks)
     )
-
-
-def _conclude(summary: Summary, problem: Problem) -> None:
-    say(
-        f"{'Converged' if summary.converged else 'Did not converge'} in {summary.iterations:,}"
-        f" iterations, {summary.gradient_evaluations:,} gradient evaluations and"
-        f" {summary.seconds['total']:.1f} s."
-    )
-    for name, estimate in summary.learned.items():
-        interval = (
-            " (95%: {:.4g} to {:.4g})".format(*estimate.interval) if estimate.interval else ""
-        )
-        say(f"Learned {name} = {estimate.value:.4g}{interval}")
-    for message in summary.warnings:
-        if message not in problem.warnings:  # those were shown before the wait
-            say(f"Warning: {message}")

@@ -14,6 +14,10 @@ from ..linalg.parallel import Array, Indices, Layout, on_root, total
 from ..linalg.random import keyed_normal
 from .mesh import Mesh
 
+# PETSc takes a script's own arguments for its options, and would warn of them as unused at exit.
+if not PETSc.Options().hasName("options_left"):
+    PETSc.Options().setValue("options_left", False)
+
 
 class FieldSpace:
     """Continuous Lagrange functions of degree 1 or 2 on a mesh.

@@ -7,8 +7,9 @@ import numpy as np
 from scipy.special import expit
 
 from ..errors import SolveError
+from ..linalg.compiled import kernel
 from ..linalg.matrices import combine, owned_rows
-from ..linalg.parallel import Array
+from ..linalg.parallel import Array, Indices
 from ..linalg.pattern import Pattern
 from ..linalg.triangular import TriangularFactor, incomplete_cholesky
 from .families import CovarianceFactor, Family, PrecisionFactor
@@ -25,8 +26,8 @@ class AdamState:
     mean: Array
     factor: Array
     learned: dict[str, float]
-    momentum: Array  # the mean's in the first column, then L's
-    scale: Array
+    mean_moments: Array
+    factor_moments: Array
     fisher: Array
     averages: Array  # of the mean and of log L_jj: over this window, and over the one before
     steps: int = 0
@@ -60,10 +61,10 @@ class AdamAscent:
         z = self.family(factor).draw(space.white_noise(rng, 4))
         energy = space.layout.dot(z, self.target.at(mean).hessian(z)).mean() / space.unknowns
         factor = self.family(factor).narrowed(np.sqrt(energy))
-        zeros = np.zeros((len(mean), 1 + factor.shape[1]))
+        moments = [np.zeros((len(mean), 2, width)) for width in (1, factor.shape[1])]
         averages = np.column_stack([mean, np.log(factor[:, 0])] * 2) * [0, 0, 1, 1]
         return AdamState(
-            mean, factor, self.target.learned, zeros, zeros, np.ones_like(factor), averages
+            mean, factor, self.target.learned, *moments, np.ones_like(factor), averages
         )
 
     def step(self, state: AdamState, rng: np.random.Generator) -> Step[AdamState]:
@@ -86,15 +87,18 @@ class AdamAscent:
         # The diagonal is softplus(λ), which keeps it positive.
         diagonal = state.factor[:, 0]
         parameter = diagonal + np.log(-np.expm1(-diagonal))
-        for_factor = q.gradient(r, z, paths) / fisher
+        for_factor = q.gradient(r, z, paths)
+        for_factor /= fisher
         natural = self.natural_gradient == "full" and self.kind is PrecisionFactor
         for_factor[:, 0] *= expit(parameter) ** (-1 if natural else 1)
 
-        move, momentum, scale = self._adam(
-            state, np.hstack([target.constrain(for_mean), for_factor])
-        )
-        mean, factor = state.mean + target.constrain(move[:, 0]), state.factor + move[:, 1:]
-        factor[:, 0] = np.logaddexp(0, parameter + move[:, 1])
+        ones = np.ones_like(self.pattern.counts)
+        move = self._adam(target.constrain(for_mean), ones, state.mean_moments, state.steps)
+        mean = state.mean + target.constrain(move[:, 0])
+        factor = self._adam(for_factor, self.pattern.counts, state.factor_moments, state.steps)
+        parameter += factor[:, 0]
+        factor += state.factor
+        factor[:, 0] = np.logaddexp(0, parameter)
 
         predicted, data = values.mean(axis=1), target.likelihood.data
         record = {
@@ -112,7 +116,15 @@ class AdamAscent:
             averages = np.hstack([np.zeros((len(mean), 2)), averages[:, :2]])
         converged = record.get("step", np.inf) < self.tolerance
         mean = averages[:, 2].copy() if converged else mean
-        state = AdamState(mean, factor, learned, momentum, scale, fisher, averages, steps)
+        state = replace(
+            state,
+            mean=mean,
+            factor=factor,
+            learned=learned,
+            fisher=fisher,
+            averages=averages,
+            steps=steps,
+        )
         return Step(state, record, converged)
 
     def _cost_gradients(
@@ -131,12 +143,22 @@ class AdamAscent:
             pulls /= energies if learns_amplitude(prior) else 1.0
         return values, gradients + pulls, learned
 
-    def _adam(self, state: AdamState, gradient: Array) -> tuple[Array, Array, Array]:
-        t = state.steps + 1
-        momentum = 0.9 * state.momentum + 0.1 * gradient
-        if self.optimizer == "adam":
-            scale = 0.999 * state.scale + 0.001 * gradient**2
-            size = np.sqrt(scale / (1 - 0.999**t))
-        else:
-            size = scale = np.maximum(0.999 * state.scale, np.abs(gradient))
-        return self.learning_rate / (1 - 0.9**t) * momentum / (size + 1e-300), momentum, scale
+    def _adam(self, gradient: Array, counts: Indices, moments: Array, steps: int) -> Array:
+        """Update the moments, and turn the gradient into the move, both in place."""
+        _adam(gradient, counts, moments, steps + 1, self.learning_rate, self.optimizer == "adamax")
+        return gradient
+
+
+@kernel
+def _adam(g: Array, counts: Indices, moments: Array, t: int, rate: float, adamax: bool) -> None:
+    rate, unbias = rate / (1 - 0.9**t), 1 / (1 - 0.999**t)
+    for j in range(len(g)):
+        first, second = moments[j, 0], moments[j, 1]
+        for a in range(counts[j]):
+            first[a] = 0.9 * first[a] + 0.1 * g[j, a]
+            if adamax:
+                size = second[a] = max(0.999 * second[a], abs(g[j, a]))
+            else:
+                second[a] = 0.999 * second[a] + 0.001 * g[j, a] ** 2
+                size = np.sqrt(second[a] * unbias)
+            g[j, a] = rate * first[a] / (size + 1e-300)

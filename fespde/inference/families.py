@@ -43,7 +43,7 @@ class PrecisionFactor:
     def gradient(self, noise: Array, draws: Array, paths: Array) -> Array:
         """The ELBO's gradient in L's entries, from the samples' ∇log p − ∇log q."""
         pattern = self.L.pattern
-        return -moments(pattern, pattern.with_ghosts(draws), self.L.solve(paths))
+        return moments(pattern, pattern.with_ghosts(draws), -self.L.solve(paths))
 
     def fisher(self) -> Array:
         """The diagonal of the Fisher matrix: Σ_kk for L_kj, and 1/L_jj² more where k = j."""

@@ -3,7 +3,7 @@
 import time
 import zlib
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, nullcontext
 from pathlib import Path
 
 import firedrake
@@ -14,16 +14,19 @@ from ..models.likelihood import Likelihood
 from ..models.protocol import Model
 from ..priors.protocol import Prior
 from .checkpoint import Checkpoint
+from .checks import checked
 from .evaluator import Evaluator
 from .guess import first_guess
 from .laplace import MAP, Laplace
+from .mcmc import MCMC
 from .method import Method, Outcome
 from .posterior import Estimate, Fit, Posterior, Summary
-from .run import Monitor, Progress, Run
+from .progress import Callback, progress_display
+from .run import Monitor, Run
 from .svi import SVI
 from .target import Target
 
-METHODS: dict[str, type[Method]] = {"svi": SVI, "laplace": Laplace, "map": MAP}
+METHODS: dict[str, type[Method]] = {"svi": SVI, "laplace": Laplace, "map": MAP, "mcmc": MCMC}
 
 
 def default_method(prior: Prior, model: Model) -> type[Method]:
@@ -36,7 +39,7 @@ def infer(
     method: Method | None = None,
     *,
     seed: int = 0,
-    progress: Progress | None = None,
+    progress: bool | Callback = False,
     monitor: Monitor | None = None,
     checkpoint: str | Path | None = None,
     ensemble: firedrake.Ensemble | None = None,
@@ -44,7 +47,7 @@ def infer(
     """The posterior of the field, given the model's observations.
 
     method: by default the exact posterior for a linear model, and calibrated SVI otherwise.
-    progress: called with the stage's name and its record after each iteration.
+    progress: True shows it. A function is called with each iteration's stage and record.
     monitor: a function of the current mean, whose named numbers join the history.
     checkpoint: a file that is written every minute and on SIGTERM or Ctrl-C. If it exists, the
         run goes on from it.
@@ -58,16 +61,17 @@ def infer(
         raise InputError("the model has no observations, so there is nothing to infer from.")
     method = method or default_method(prior, model)()
     members = ensemble.ensemble_comm if ensemble else MPI.COMM_SELF
-    run = Run(seed, progress, monitor)
+    run = Run(seed, monitor=monitor)
     with run.costs.timed("setup"):
         target = Target(prior, likelihood, Evaluator(model, run.costs, members))
         target = first_guess(target, run.rng("guess"))
     # The first solves compile kernels and build preconditioners, which is set-up.
     run.costs.seconds["gradients"] = 0.0
 
-    with _checkpointing(checkpoint, target, method, run):
+    display = progress_display() if progress is True else nullcontext(progress or None)
+    with display as run.progress, _checkpointing(checkpoint, target, method, run):
         outcome = method.fit(target, run)
-    return _posterior(outcome, method, run, time.perf_counter() - start)
+    return _posterior(checked(outcome, run), method, run, time.perf_counter() - start)
 
 
 @contextmanager

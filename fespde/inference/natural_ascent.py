@@ -10,7 +10,8 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from ..errors import SolveError
-from ..linalg.parallel import Array, total
+from ..linalg.krylov import conjugate_gradients
+from ..linalg.parallel import Array, Operator, total
 from ..linalg.pattern import Pattern
 from ..linalg.triangular import TriangularFactor
 from ..linalg.vecchia import moments, regress, vecchia
@@ -22,6 +23,7 @@ from .target import Point, Target
 from .vbem import learns_amplitude, maximised_prior
 
 CG_STEPS = 10
+PROBE_STEPS = 5
 
 
 @dataclass(frozen=True, eq=False)
@@ -31,6 +33,7 @@ class NaturalState:
     learned: dict[str, float]
     tilt: Array  # the cost's gradient averaged over q, less its gradient at the mean
     prior_diagonal: Array  # L's, were there no data
+    probe: Array  # Σ Jᵀ e for one fixed vector e of signs, kept up to date as the run goes
     steps: int = 0
     calm: int = 0  # steps in a row that were within the tolerance
 
@@ -57,7 +60,7 @@ class NaturalAscent:
         for _ in range(4):
             r = prior.space.white_noise(rng, 3 * width)
             z = factor.solve_transposed(r)
-            factor, _ = self._climb(factor, r, z, prior.precision(z), 0.3, rng)
+            factor, _ = self._climb(factor, r, prior.precision(z), prior.precision, 0.5, rng)
 
         prior_diagonal = factor.values[:, 0].copy()
         self._latest = point = self.target.at(mean)
@@ -67,7 +70,9 @@ class NaturalAscent:
             factor = replace(factor, values=factor.values * (1 + excess)[:, None] ** 0.25)
             if not total(prior.space.comm, np.sum(excess > 16)):
                 break
-        return NaturalState(mean, factor.values, self.target.learned, 0 * mean, prior_diagonal)
+        return NaturalState(
+            mean, factor.values, self.target.learned, 0 * mean, prior_diagonal, 0 * mean
+        )
 
     def step(self, state: NaturalState, rng: np.random.Generator) -> Step[NaturalState]:
         target, factor = self.target.updated(state.learned), self.family(state.factor).L
@@ -87,15 +92,15 @@ class NaturalAscent:
         memory = min(1.0, 3 / (state.steps + 1))
         tilt = state.tilt + memory * (gradients.mean(axis=1) - point.misfit_gradient - state.tilt)
 
-        gain = min(0.5, pairs / (4 * self.pattern.rows.shape[1])) / (1 + state.steps / 200)
-        factor, change = self._climb(factor, r, z, odd + target.prior.precision(z), gain, rng)
+        curvature, boldness = odd + target.prior.precision(z), 0.5 / (1 + state.steps / 200)
+        factor, change = self._climb(factor, r, curvature, point.hessian, boldness, rng)
         self._latest, _ = newton_step(point, factor.covariance, CG_STEPS, 0.05, tilt)
 
         new = replace(state, mean=self._latest.field, factor=factor.values, tilt=tilt)
         drift = 0.0
         if self.learning:
-            variance = np.mean((values - point.values[:, None]) ** 2, axis=1)
-            new, drift = _maximise(new, self._latest, variance, pairs)
+            probe, informed = _informed(self._latest, new.probe, factor.covariance)
+            new, drift = _maximise(replace(new, probe=probe), self._latest, informed)
 
         size = np.sqrt(space.average((new.mean - state.mean) ** 2) / space.average(z**2).mean())
         calm = max(size, 5 * drift, change * self.exacting) < self.tolerance
@@ -107,41 +112,75 @@ class NaturalAscent:
         self,
         factor: TriangularFactor,
         r: Array,
-        z: Array,
         curvature: Array,
-        gain: float,
+        hessian: Operator,
+        boldness: float,
         rng: np.random.Generator,
     ) -> tuple[TriangularFactor, float]:
-        """A natural-gradient step from samples z = L⁻ᵀr and Hz, and its size in the Fisher norm."""
+        """A natural-gradient step from the curvature Hz of samples z = L⁻ᵀr.
+
+        Also how far L still is from its optimum, at which tr(HΣ) = n and steps only jitter.
+        """
         pattern, space = self.pattern, self.target.prior.space
+        dot, samples, width = space.layout.dot, r.shape[1], pattern.rows.shape[1]
         w = factor.solve(curvature) - r  # the path derivative: zero where q is exact
+        # Where q is far too wide in a few directions, the ELBO curves more than its Fisher metric.
+        worst = w.sum(axis=1, keepdims=True)
+        direction = factor.solve_transposed(worst)
+        stiffness = max(
+            1.0, dot(direction, hessian(direction))[0] / (dot(worst, worst)[0] + 1e-300)
+        )
+        gain = boldness * samples / stiffness
+
         # The Fisher blocks come from samples of q that cost no solve.
-        free = factor.solve_transposed(space.white_noise(rng, 3 * pattern.rows.shape[1]))
-        gradient = moments(pattern, pattern.with_ghosts(z), w)
-        direction, squared = regress(pattern, pattern.with_ghosts(free), gradient)
-        length = np.minimum(gain, 0.3 / np.sqrt(squared + 1e-300))
+        free = pattern.with_ghosts(factor.solve_transposed(space.white_noise(rng, 3 * width)))
+        gradient = moments(pattern, pattern.with_ghosts(factor.solve_transposed(r)), w)
+        natural, squared = regress(pattern, free, gradient)
+        length = np.minimum(min(0.4, gain / width), 0.3 / np.sqrt(squared + 1e-300))
         # A column's scale is one number, so its gradient is far less noisy than the rest.
-        scale = min(0.5, 4 * gain) * np.clip(np.mean(w * r, axis=1), -1, 3) / 2
-        values = (factor.values + length[:, None] * direction) * np.exp(scale)[:, None]
-        size = total(space.comm, np.sum(length**2 * squared + 2 * scale**2)) / space.unknowns
-        return replace(factor, values=values), float(np.sqrt(size))
+        excess = np.mean(w * r, axis=1)
+        scale = np.clip(min(0.5, gain / 2) * excess, -0.5, 1.0) / 2
+        values = (factor.values + length[:, None] * natural) * np.exp(scale)[:, None]
+        size, imbalance = (
+            total(space.comm, [np.sum(length**2 * squared + 2 * scale**2), excess.sum()])
+            / space.unknowns
+        )
+        return replace(factor, values=values), float(max(np.sqrt(size), abs(imbalance)))
 
 
-def _maximise(
-    state: NaturalState, point: Point, variance: Array, pairs: int
-) -> tuple[NaturalState, float]:
-    """VB-EM's step, given the `variance` of the predictions under q, and its relative size.
+def _informed(point: Point, probe: Array, preconditioner: Operator) -> tuple[Array, Array]:
+    """A better probe, and its estimate of diag(J Σ Jᵀ): how many directions each datum informs.
+
+    q's own samples would give this too, but with q's bias, which makes the prior too narrow.
+    """
+    signs = np.random.default_rng(0).choice([-1.0, 1.0], (len(point.residual), 1))
+    guess, prior = probe[:, None], point.target.prior
+    load = point.adjoint(signs - point.tangent(guess)) - prior.precision(guess)
+    better = (
+        guess
+        + conjugate_gradients(
+            point.target.layout, point.hessian, preconditioner, load, PROBE_STEPS
+        ).vectors
+    )
+    # This form of eᵀJΣJᵀe is stationary, so the error of the solve enters only squared.
+    fitted = point.tangent(better)
+    energy = point.target.layout.dot(better, prior.precision(better))
+    informed = signs * fitted
+    return better[:, 0], (informed * (np.sum(2 * informed - fitted**2) - energy) / informed.sum())[
+        :, 0
+    ]
+
+
+def _maximise(state: NaturalState, point: Point, informed: Array) -> tuple[NaturalState, float]:
+    """VB-EM's step, and its relative size.
 
     The plain update of δ barely moves, as nearly all of q's energy is the prior's own. MacKay's
     form has the same fixed point: the mean's energy equals the number of informed directions.
     """
     target, likelihood = point.target, point.target.likelihood
-    informed = variance / likelihood.noise**2
-    # Full steps while they stand out from the Monte Carlo error, and averaged ones after that.
-    gain = min(1.0, max(3 / (state.steps + 1), np.sqrt(informed.sum() * pairs) / 140))
 
     def damped(ratio: float) -> float:
-        return float(np.clip(np.sqrt(ratio), 1 / 3, 3) ** gain)
+        return float(np.clip(np.sqrt(ratio), 1 / 2, 2))
 
     noise = {
         name: damped(np.mean(point.residual[part] ** 2) / max(1 - informed[part].mean(), 0.2))
@@ -153,7 +192,7 @@ def _maximise(
     learned |= {name: state.learned[name] * factor for name, factor in noise.items()}
 
     # L follows at once: the prior's share of each column with the prior, the rest with the noise.
-    sharper = np.sum(variance / likelihood.updated(learned).noise ** 2) / informed.sum()
+    sharper = np.mean((likelihood.noise / likelihood.updated(learned).noise) ** 2)
     share = np.minimum(state.prior_diagonal / state.factor[:, 0], 1.0) ** 2
     factor = state.factor * np.sqrt(share / scale**2 + (1 - share) * sharper)[:, None]
     state = replace(

@@ -1,6 +1,6 @@
 """The mode by inexact Gauss-Newton steps, learning by marginal likelihood on the way."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
@@ -25,13 +25,13 @@ def newton_step(
     )
     step = solution.vectors[:, 0]
     decrement, slope = layout.dot(step, downhill[:, 0]), layout.dot(step, tilt)
+    doubt = target.accuracy * np.sqrt(len(point.residual))  # what inexact solves do to a cost
     for length in 0.5 ** np.arange(20):
         try:
             trial = target.at(point.field + length * step)
         except SolveError:
             continue
-        # Costs are known only to the accuracy of the solves.
-        if trial.cost + length * slope <= point.cost - 0.1 * length * decrement + target.accuracy:
+        if trial.cost + length * slope <= point.cost - 0.1 * length * decrement + doubt:
             return trial, decrement
     return point, decrement
 
@@ -47,6 +47,7 @@ class Mode:
 
 def find_mode(target: Target, run: Run, max_iterations: int, tolerance: float) -> Mode:
     """Stop when the step is `tolerance` of the mode's distance from the prior's mean."""
+    target = replace(target, accuracy=min(target.accuracy, max(tolerance, 1e-8) / 30))
     latest: list[Point] = []
 
     def step(state: Mode, rng: np.random.Generator) -> Step[Mode]:

@@ -65,6 +65,19 @@ class Summary:
     def warnings(self) -> list[str]:
         return [check.message for check in self.checks if not check.passed]
 
+    def __str__(self) -> str:
+        lines = [
+            f"{'Converged' if self.converged else 'Did not converge'} in {self.iterations:,}"
+            f" iterations, {self.gradient_evaluations:,} gradient evaluations and"
+            f" {self.seconds['total']:.1f} s."
+        ]
+        for name, estimate in self.learned.items():
+            within = (
+                " (95%: {:.4g} to {:.4g})".format(*estimate.interval) if estimate.interval else ""
+            )
+            lines.append(f"Learned {name} = {estimate.value:.4g}{within}")
+        return "\n".join([*lines, *(f"Warning: {message}" for message in self.warnings)])
+
 
 @dataclass(frozen=True, eq=False)
 class Posterior:

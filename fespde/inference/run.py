@@ -10,10 +10,10 @@ from typing import Any, Generic, NamedTuple, TypeVar
 import numpy as np
 
 from ..linalg.parallel import Array
+from .progress import Callback
 
 State = TypeVar("State")
 Record = dict[str, Any]
-Progress = Callable[[str, Mapping[str, float]], None]
 Monitor = Callable[[Array], Mapping[str, float]]
 
 
@@ -56,7 +56,7 @@ class Stage:
 @dataclass
 class Run:
     seed: int = 0
-    progress: Progress | None = None
+    progress: Callback | None = None
     monitor: Monitor | None = None
     after_step: Callable[["Run"], None] | None = None
     costs: Costs = field(default_factory=Costs)

@@ -1,6 +1,6 @@
 """Stochastic variational inference with a sparse factor."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Literal, get_args, get_type_hints
 
 import numpy as np
@@ -8,6 +8,7 @@ import numpy as np
 from ..errors import InputError, unknown_name
 from ..priors.protocol import fluctuations
 from .adam_ascent import AdamAscent, AdamState
+from .centring import best_tilt, recentre
 from .checks import curvature_checks, uncalibrated
 from .covariance import FEW_DATA
 from .error_bars import gauss_newton_error_bars, std_of
@@ -81,7 +82,7 @@ class SVI:
             target, mean, intervals = target.updated(mode.learned), mode.mean, mode.intervals
 
         learning = bool(target.learned) and not from_mode
-        ascent = self._ascent(replace(target, accuracy=0.1), run, learning)
+        ascent = self._ascent(target, run, learning)
         kind = NaturalState if isinstance(ascent, NaturalAscent) else AdamState
         state = run.iterate(
             "svi",
@@ -98,11 +99,12 @@ class SVI:
         if not self.calibrate:
             bars = self._own_error_bars(ascent.family(state.factor), point.target, run)
             return Outcome(point, bars, converged, intervals, [uncalibrated()])
-        gradient = point.gradient + getattr(state, "tilt", 0.0)
+        tilt = state.tilt if isinstance(state, NaturalState) else -point.gradient
+        point = recentre(point, tilt, ascent.family(state.factor).covariance, run.rng("centring"))
         bars, covariance = gauss_newton_error_bars(point, run, self.samples)
-        return Outcome(
-            point, bars, converged, intervals, curvature_checks(point, gradient, covariance, bars)
-        )
+        tilt = best_tilt(covariance, tilt, run.rng("centring"))
+        checks = curvature_checks(point, point.gradient + tilt, covariance, bars)
+        return Outcome(point, bars, converged, intervals, checks)
 
     def _ascent(self, target: Target, run: Run, learning: bool) -> NaturalAscent | AdamAscent:
         with run.costs.timed("setup"):

@@ -17,7 +17,7 @@ from .evaluator import Evaluator
 class Target:
     """The cost ½‖(y − F(x))/σ‖² + ½ (x − m)ᵀQ(x − m), at the current learned values.
 
-    `accuracy` is the error that solves may leave in the whole data vector, in noise stds.
+    `accuracy` is the error that solves may leave in a datum, in noise stds.
     `held` says that the field's spatial mean is free and unseen, and so is held at the prior's.
     """
 
@@ -41,8 +41,8 @@ class Target:
 
     @cached_property
     def tolerance(self) -> float:
-        signal = np.linalg.norm(self.likelihood.data / self.likelihood.noise)
-        return float(np.clip(self.accuracy / (1 + signal), 1e-12, 1e-3))
+        signal = np.sqrt(np.mean((self.likelihood.data / self.likelihood.noise) ** 2))
+        return float(np.clip(self.accuracy / max(signal, 1.0), 1e-12, 1e-3))
 
     def constrain(self, changes: Array) -> Array:
         """Take a held spatial mean out of changes to the field, in place."""

@@ -24,6 +24,15 @@ class Likelihood:
     def updated(self, values: Mapping[str, float]) -> "Likelihood":
         return replace(self, learned={k: values.get(k, old) for k, old in self.learned.items()})
 
+    def with_data(self, data: Array) -> "Likelihood":
+        sets = zip(self.observations, self.parts, strict=True)
+        return replace(
+            self,
+            observations=[
+                replace(each, values=data[part].reshape(each.values.shape)) for each, part in sets
+            ],
+        )
+
     @cached_property
     def parts(self) -> list[slice]:
         """Where each set lies in the data vector."""
