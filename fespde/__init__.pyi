@@ -22,10 +22,12 @@ from .models.protocol import Model as Model
 from .models.protocol import Prediction as Prediction
 from .models.taylor import taylor_test as taylor_test
 from .models.transient import Transient as Transient
+from .priors.independent import Independent as Independent
 from .priors.laplacian import Laplacian as Laplacian
 from .priors.matern import Matern as Matern
 from .priors.protocol import Prior as Prior
 from .inference.infer import infer as infer
 from .inference.laplace import MAP as MAP
 from .inference.laplace import Laplace as Laplace
+from .inference.mcmc import MCMC as MCMC
 from .inference.svi import SVI as SVI
