@@ -13,18 +13,19 @@ from pathlib import Path
 from time import perf_counter
 
 import numpy as np
+from firedrake import PETSc
 from mpi4py import MPI
 from scipy import sparse
 
 import fespde
 from fespde.solvers import Darcy
 
-sys.path.append(str(Path(__file__).parent.parent / "demos"))
+sys.path.append(str(Path(__file__).resolve().parents[1] / "demos"))
 import shell_problem
 from plain_firedrake import plain_gradient
 
 COMM = MPI.COMM_WORLD
-REFERENCE = Path(__file__).parent.parent.parent / "shared" / "data" / "shell_velocities.csv"
+REFERENCE = Path(__file__).resolve().parents[2] / "shared" / "data" / "shell_velocities.csv"
 
 
 def timed(action, *arguments):
@@ -59,6 +60,7 @@ def main():
     parser.add_argument("--alone", action="store_true", help="leave out plain Firedrake")
     parser.add_argument("--tetrahedra", action="store_true", help="a cube in place of the shell")
     options = parser.parse_args()
+    PETSc.Options()["options_left"] = False  # PETSc reads the command line too
 
     if options.tetrahedra:
         cells = round(33 * 2.0 ** (options.refinement - 4))

@@ -6,7 +6,14 @@ is built once. VertexOnlyMesh cannot place points in curved hexahedra, so it bor
 
 import firedrake as fd
 import numpy as np
-from firedrake import adjoint, div, dot
+from firedrake import div, dot
+from firedrake.adjoint import (
+    Control,
+    compute_derivative,
+    continue_annotation,
+    get_working_tape,
+    pause_annotation,
+)
 
 import fespde
 
@@ -42,14 +49,14 @@ def plain_gradient(space, points, data, tolerance):
     def gradient(field):
         x.dat.data_wo[:] = field
         x.create_block_variable()
-        adjoint.get_working_tape().clear_tape()
-        adjoint.continue_annotation()
-        control = adjoint.Control(x)
+        get_working_tape().clear_tape()
+        continue_annotation()
+        control = Control(x)
         solver.solve()
-        adjoint.pause_annotation()
+        pause_annotation()
         misfit = probe.evaluate(state.dat[0].data_ro.ravel()) - data
         load = fd.Cofunction(W.dual())
         load.dat[0].data_wo[:] = probe.adjoint(misfit).reshape(-1, 3)
-        return np.array(adjoint.compute_derivative(state, control, adj_input=load).dat.data_ro)
+        return np.array(compute_derivative(state, control, adj_value=load).dat.data_ro)
 
     return gradient

@@ -1,5 +1,6 @@
 """Forward and adjoint models. They use only the public names of `fespde`."""
 
+from .blur import Blur as Blur
 from .darcy import Darcy as Darcy
 from .diffusion import Diffusion as Diffusion
 from .direct import Direct as Direct

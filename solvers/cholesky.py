@@ -71,7 +71,7 @@ class CholeskyFactor:
         x = plan.gather(b, plan.row_counts).take(plan.order, axis=0)
         sweep(self._lower, x, x, x, self._scale, False)
         sweep(self._upper, x, x, x, self._scale, True)
-        return x.take(plan.places[plan.start : plan.start + len(b)], axis=0)
+        return np.asarray(x.take(plan.places[plan.start : plan.start + len(b)], axis=0))
 
 
 @kernel

@@ -108,10 +108,21 @@ class Darcy:
             outflow += fd.assemble(normal * conditions.ds(tuple(free)))
         return float(outflow)
 
+    def blind_spots(self, field: Array) -> list[tuple[str, Array, str]]:
+        """For any increasing g, the pressure g(p) and the field x − ln g′(p) give the same u."""
+        if "velocity" not in self._sensors.measured:
+            return []
+        p = self.space.interpolate(self.solve(field, 1e-6)[1])
+        ends = self.space.comm.allgather((p.min(initial=np.inf), p.max(initial=-np.inf)))
+        low, high = min(end[0] for end in ends), max(end[1] for end in ends)
+        fields = np.polynomial.legendre.legvander(2 * (p - low) / (high - low or 1.0) - 1, 4)[:, 1:]
+        mend = "Velocities never can; pressure measurements along the flow would fix it."
+        return [("functions of the pressure", fields, mend)]
+
     def _state(
         self, field: Array, tolerance: float
     ) -> tuple[LumpedOperator | ExactOperator, Array, Array]:
-        if total(self.space.comm, np.count_nonzero(~(np.abs(field) < _LARGEST_FIELD))):
+        if total(self.space.comm, np.array(not np.all(np.abs(field) < _LARGEST_FIELD))):
             raise fespde.SolveError(f"the log permeability is NaN or beyond ±{_LARGEST_FIELD:g}.")
         e, operator = self._elements, self._system.at(field)
         u, p = operator.solve(operator.load, e.h[:, None], tolerance, self._guess)

@@ -71,13 +71,14 @@ def load(parts: Parts, V: Any, measure: Any, test: Callable[[Any], Any] = lambda
     return vector
 
 
-def _parts(key: str, given: Any, numbers: Callable[[Any], Any]) -> dict[Any, Any]:
+def _parts(key: str, given: Any, numbers: Callable[[Any], Any]) -> Parts:
     if not isinstance(given, Mapping):
         raise InputError(
             f"{key} maps each boundary's name or number to a value, such as "
             f"{key} = {{ west = 1.0 }}; it cannot be {given!r}."
         )
-    parts, names = {}, {}
+    parts: Parts = {}
+    names: dict[int, Any] = {}
     for name, value in given.items():
         try:
             found = numbers(name)

@@ -81,12 +81,13 @@ class ExactOperator:
         e, comm = system.elements, system.B.comm
         system.x.dat.data_wo[:] = field
         M = fd.assemble(system.mass, mat_type="aij").petscmat
-        self.load, self._open = e.f[:, None], np.ones(len(e.f))
+        self.load = e.f[:, None]
+        self._open = 1.0 if e.closed is None else 1.0 - e.closed
         if e.inflow is not None and e.closed is not None:
             inflow, force = M.createVecs()
             inflow.array_w[:] = e.inflow
             M.mult(inflow, force)
-            self.load, self._open = self.load - force.array_r[:, None], 1.0 - e.closed
+            self.load = self.load - force.array_r[:, None]
             rows = np.flatnonzero(e.closed) + M.getOwnershipRange()[0]
             M.zeroRowsColumns(rows.astype(PETSc.IntType))
 

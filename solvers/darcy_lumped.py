@@ -27,6 +27,7 @@ class LumpedSystem:
         comm, d, P = space.comm, space.mesh.dimension, elements.P
         self.components, self.weights = d, elements.weights
         self.B, self.elements = B, elements
+        self.loaded = bool(comm.allreduce(np.count_nonzero(elements.f)))
         self.P = None if P is None else Matrix(comm, P, space.layout.size)
         self.schur = Schur(comm, elements.B, d, len(elements.h))
         pattern = self.schur.pattern
@@ -56,8 +57,9 @@ class LumpedSystem:
 
 class LumpedOperator:
     def __init__(self, system: LumpedSystem, field: Array) -> None:
-        self._system, self.load = system, system.elements.f[:, None]
+        self._system, self.load = system, system.elements.f[:, None] if system.loaded else None
         self._D = np.exp(system.sample(field[:, None])[:, 0]) / system.weights
+        self._repeated = np.repeat(self._D, system.components)
         self._solver = system.method.solver(system.schur.entries(self._D))
 
     def solve(
@@ -68,18 +70,14 @@ class LumpedOperator:
         guess: Array | None = None,
         velocity: bool = True,
     ) -> tuple[Array | None, Array]:
-        B, D = self._system.B, np.repeat(self._D, self._system.components)
+        B, D = self._system.B, self._repeated
         b = -h
         if f is not None:
             b += B.transposed_times(D[:, None] * f)
         p = self._solver.solve(b, tolerance, guess)
         if not velocity:
             return None, p
-        u = B @ p
-        if f is not None:
-            u -= f
-        u *= -D[:, None]
-        return u, p
+        return B.residual(np.zeros((B.size, p.shape[1])) if f is None else f, p, D), p
 
     def forcing(self, u: Array, directions: Array) -> Array:
         force = u.reshape(len(self._D), -1) / self._D[:, None]
@@ -99,7 +97,7 @@ class Schur:
 
     def __init__(self, comm: MPI.Comm, B: sparse.csr_array, components: int, size: int) -> None:
         parts = [B[a::components] for a in range(components)]
-        graph = sum(abs(part) for part in parts)
+        graph: Any = sum(abs(part) for part in parts)
         graph.data[:] = 1.0
         forward = to_petsc(comm, graph, size)
         backward = forward.transpose(type(forward)())

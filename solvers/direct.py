@@ -4,11 +4,13 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
+from mpi4py import MPI
+from scipy import sparse
 
 import fespde
 from fespde import Array
 
-from .sensors import Sensors
+from .sensors import _probe
 
 
 class Direct:
@@ -20,22 +22,39 @@ class Direct:
         self, space: fespde.FieldSpace, observations: Sequence[fespde.Observations]
     ) -> None:
         self.space, self.observations = space, tuple(observations)
-        self._sensors = Sensors(space.mesh, self.observations, {"field": space.function_space})
+        blocks = [_probe(each, {"field": space.function_space}) for each in self.observations]
+        empty = sparse.csr_array((0, space.layout.size))
+        self.matrix = sparse.csr_array(sparse.vstack([empty, *blocks], format="csr"))
 
     def predict(self, field: Array, tolerance: float = 1e-10) -> fespde.Prediction:
-        values = self._sensors.read(field=field[:, None])[:, 0]
-        if not np.isfinite(values).all():
+        return SparseProduct(self.matrix, self.space.comm, field)
+
+
+@dataclass(eq=False)
+class Product:
+    """The prediction J x, where `matrix` holds the columns of J for this rank's nodes."""
+
+    matrix: sparse.csr_array
+    comm: MPI.Comm
+    field: Array
+
+    def __post_init__(self) -> None:
+        self.values = self.tangent(self.field)
+        if not np.isfinite(self.values).all():
             raise fespde.SolveError("the field is not finite.")
-        return _DirectPrediction(values, self._sensors)
-
-
-@dataclass(frozen=True)
-class _DirectPrediction:
-    values: Array
-    sensors: Sensors
 
     def tangent(self, directions: Array) -> Array:
-        return self.sensors.read(field=directions)
+        data = np.ascontiguousarray(self.matrix @ directions)
+        self.comm.Allreduce(MPI.IN_PLACE, data)
+        return data
 
     def adjoint(self, weights: Array) -> Array:
-        return self.sensors.spread("field", weights)
+        return np.ascontiguousarray(self.matrix.T @ weights)
+
+
+class SparseProduct(Product):
+    """One that shows J to inference, which then factorises the posterior's precision."""
+
+    @property
+    def jacobian(self) -> sparse.csr_array:
+        return self.matrix

@@ -21,9 +21,7 @@ GAMG = {
     "pc_type": "gamg",
     "pc_gamg_coarse_eq_limit": 1000,
     "pc_gamg_threshold": 0.01,
-    # These two keep the coarse levels of tetrahedral meshes sparse, at no cost in iterations.
-    "pc_gamg_aggressive_coarsening": 2,
-    "pc_gamg_prolongator_filter": 0.05,
+    "pc_gamg_prolongator_filter": 0.03,  # keeps the coarse levels of tetrahedral meshes sparse
 }
 REBUILD_COST = 60  # about what building the coarse levels costs, in iterations
 
@@ -136,7 +134,7 @@ class Multigrid:
     ) -> bool:
         """Improve x until √(rᵀA⁻¹r) ≤ tolerance √(bᵀA⁻¹b), or give up on stale levels."""
         logarithm = total(self.comm, np.log(A.diagonal / hierarchy.diagonal).sum())
-        ratio = np.exp(logarithm / self.pattern.halo.global_size)
+        ratio = float(np.exp(logarithm / self.pattern.halo.global_size))
         stale = hierarchy.diagonal is not A.diagonal
         p, previous, first = np.zeros_like(b), np.zeros(b.shape[1]), None
         weights = 1 / A.diagonal

@@ -14,7 +14,7 @@ PREFIX = "darcy_"
 
 @contextmanager
 def petsc_options(solver: Any, options: Mapping[str, Any]) -> Iterator[None]:
-    """Configure `solver`. Its inner solvers read their options when first used, inside the block."""
+    """Configure `solver`. Use it inside the block: inner solvers read their options late."""
     try:
         with OptionsManager(dict(options), PREFIX).inserted_options():
             solver.setOptionsPrefix(PREFIX)

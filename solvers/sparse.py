@@ -114,6 +114,12 @@ class Matrix:
         sweep(self._part, self.halo.extend(x), y, None, None, False)
         return y
 
+    def residual(self, b: Array, x: Array, scale: Array) -> Array:
+        """diag(scale) (b − A x), in one pass."""
+        y = np.empty_like(b)
+        sweep(self._part, self.halo.extend(x), y, b, scale, False)
+        return y
+
     def transposed_times(self, x: Array) -> Array:
         y = np.zeros((self.halo.extended_size, x.shape[1]))
         scatter(self._part, np.ascontiguousarray(x), y)

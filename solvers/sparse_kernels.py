@@ -3,11 +3,17 @@
 Indices are unsigned, or numba would test each for wrap-around.
 """
 
-from typing import Any
+from collections.abc import Callable
+from typing import Any, TypeVar, cast
 
 import numba
 
-kernel: Any = numba.njit(cache=True, fastmath={"contract", "nsz"}, error_model="numpy")
+F = TypeVar("F", bound=Callable[..., Any])
+
+
+def kernel(function: F) -> F:
+    """Compile and cache on disk. Sums keep their order: vectorised gathers are slower here."""
+    return cast(F, numba.njit(function, cache=True, fastmath={"contract"}, error_model="numpy"))
 
 
 @kernel
@@ -40,9 +46,15 @@ def sweep(part: Any, x: Any, y: Any, b: Any, scale: Any, backward: bool) -> None
                 y[i, c] = s if b is None else scale[i] * (b[i, c] - s)
                 c += one
         while c < k:
-            s = 0.0
-            for e in range(starts[i], stops[i]):
+            s = t = 0.0
+            e, stop = numba.uintp(starts[i]), numba.uintp(stops[i])
+            while e + one < stop:
                 s += data[e] * x[indices[e], c]
+                t += data[e + one] * x[indices[e + one], c]
+                e += one + one
+            if e < stop:
+                s += data[e] * x[indices[e], c]
+            s += t
             y[i, c] = s if b is None else scale[i] * (b[i, c] - s)
             c += one
 

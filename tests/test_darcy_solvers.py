@@ -57,9 +57,10 @@ def test_batched_adjoint_is_the_transpose_even_after_other_fields(case, quantiti
 @pytest.mark.parametrize("cell", ["triangle", "quadrilateral"])
 @pytest.mark.parametrize("options", [GAMG, {"lumped": False}])
 def test_iteration_counts_stay_flat(cell, options):
-    counts = []
+    # A pressure drop would have multigrid built at set-up, for another field than this one.
+    options, counts = OPEN | options | {"pressure": {"west": 0.0}}, []
     for n in (24, 72):
-        model, field = build(cell, 1, OPEN | options, n, quantities=())
+        model, field = build(cell, 1, options, n, quantities=())
         model.predict(field, 1e-8)
         counts.append(model.iterations)
     assert counts[1] <= 1.4 * counts[0]  # without multigrid they would treble
