@@ -14,7 +14,7 @@ from ..linalg.pattern import Pattern
 from ..linalg.triangular import TriangularFactor, incomplete_cholesky
 from .families import CovarianceFactor, Family, PrecisionFactor
 from .run import Step
-from .target import Target
+from .target import Point, Target
 from .vbem import learns_amplitude, maximised_prior
 
 WINDOW = 20  # iterations between two looks at convergence
@@ -66,6 +66,10 @@ class AdamAscent:
         return AdamState(
             mean, factor, self.target.learned, *moments, np.ones_like(factor), averages
         )
+
+    def tilt(self, state: AdamState, point: Point) -> Array:
+        """No average of the gradient is kept, so the mean is taken to be stationary."""
+        return -point.gradient
 
     def step(self, state: AdamState, rng: np.random.Generator) -> Step[AdamState]:
         target, q = self.target.updated(state.learned), self.family(state.factor)

@@ -1,7 +1,6 @@
 """The one entry to every method."""
 
 import time
-import zlib
 from collections.abc import Iterator
 from contextlib import contextmanager, nullcontext
 from pathlib import Path
@@ -82,8 +81,9 @@ def _checkpointing(
         yield
         return
     space = target.prior.space
-    settings = repr(
-        (method, run.seed, space.unknowns, zlib.crc32(target.likelihood.data.tobytes()))
+    data = target.likelihood.data
+    settings = (
+        f"{method}, seed {run.seed}, {space.unknowns} unknowns, data {len(data)} {data @ data:.8g}"
     )
     checkpoint = Checkpoint(Path(path), space, target.evaluator.members, settings)
     checkpoint.restore(run)

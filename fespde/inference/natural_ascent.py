@@ -31,7 +31,11 @@ class NaturalState:
     mean: Array
     factor: Array
     learned: dict[str, float]
-    tilt: Array  # the cost's gradient averaged over q, less its gradient at the mean
+    # Averaged over q, the predictions are higher by `bias` than at the mean, and what that leaves
+    # unexplained of the cost's gradient is `tilt`. One stale vector for both would drive the mean
+    # along a curved valley.
+    bias: list[float]
+    tilt: Array
     prior_diagonal: Array  # L's, were there no data
     probe: Array  # Σ Jᵀ e for one fixed vector e of signs, kept up to date as the run goes
     steps: int = 0
@@ -70,8 +74,15 @@ class NaturalAscent:
             factor = replace(factor, values=factor.values * (1 + excess)[:, None] ** 0.25)
             if not total(prior.space.comm, np.sum(excess > 16)):
                 break
+        bias, zero = [0.0] * len(point.values), np.zeros_like(mean)
         return NaturalState(
-            mean, factor.values, self.target.learned, 0 * mean, prior_diagonal, 0 * mean
+            mean, factor.values, self.target.learned, bias, zero, prior_diagonal, zero
+        )
+
+    def tilt(self, state: NaturalState, point: Point) -> Array:
+        """The cost's gradient averaged over q, less its value at `point`."""
+        return (
+            state.tilt + point.adjoint((state.bias / point.target.likelihood.noise)[:, None])[:, 0]
         )
 
     def step(self, state: NaturalState, rng: np.random.Generator) -> Step[NaturalState]:
@@ -90,17 +101,24 @@ class NaturalAscent:
             return Step(replace(state, factor=2 * state.factor, calm=0), {"misfit": point.misfit})
         odd = (gradients[:, :pairs] - gradients[:, pairs:]) / 2
         memory = min(1.0, 3 / (state.steps + 1))
-        tilt = state.tilt + memory * (gradients.mean(axis=1) - point.misfit_gradient - state.tilt)
+        bias = values.mean(axis=1) - point.values
+        tilt = gradients.mean(axis=1) - _biased(point, bias).misfit_gradient
+        bias, tilt = (
+            old + memory * (new - old) for old, new in [(state.bias, bias), (state.tilt, tilt)]
+        )
 
         curvature, boldness = odd + target.prior.precision(z), 0.5 / (1 + state.steps / 200)
         factor, change = self._climb(factor, r, curvature, point.hessian, boldness, rng)
-        self._latest, _ = newton_step(point, factor.covariance, CG_STEPS, 0.05, tilt)
+        moved, _ = newton_step(_biased(point, bias), factor.covariance, CG_STEPS, 0.05, tilt)
+        self._latest = moved.under(target)
 
-        new = replace(state, mean=self._latest.field, factor=factor.values, tilt=tilt)
+        new = replace(
+            state, mean=self._latest.field, factor=factor.values, bias=bias.tolist(), tilt=tilt
+        )
         drift = 0.0
         if self.learning:
             probe, informed = _informed(self._latest, new.probe, factor.covariance)
-            new, drift = _maximise(replace(new, probe=probe), self._latest, informed)
+            new, drift = _maximise(replace(new, probe=probe), moved, informed)
 
         size = np.sqrt(space.average((new.mean - state.mean) ** 2) / space.average(z**2).mean())
         calm = max(size, 5 * drift, change * self.exacting) < self.tolerance
@@ -146,6 +164,13 @@ class NaturalAscent:
             / space.unknowns
         )
         return replace(factor, values=values), float(max(np.sqrt(size), abs(imbalance)))
+
+
+def _biased(point: Point, bias: Array) -> Point:
+    likelihood = point.target.likelihood
+    return point.under(
+        replace(point.target, likelihood=likelihood.with_data(likelihood.data - bias))
+    )
 
 
 def _informed(point: Point, probe: Array, preconditioner: Operator) -> tuple[Array, Array]:

@@ -23,7 +23,7 @@ def newton_step(
     solution = conjugate_gradients(
         layout, point.hessian, preconditioner, downhill, limit, tolerance
     )
-    step = solution.vectors[:, 0]
+    step = target.constrain(solution.vectors[:, 0])
     decrement, slope = layout.dot(step, downhill[:, 0]), layout.dot(step, tilt)
     doubt = target.accuracy * np.sqrt(len(point.residual))  # what inexact solves do to a cost
     for length in 0.5 ** np.arange(20):

@@ -89,9 +89,11 @@ class Run:
         if isinstance(stage.state, dict):  # as a checkpoint holds it
             stage.state = kind(**stage.state)
         while not stage.converged and stage.iterations < limit:
-            stage.state, record, stage.converged = step(
-                stage.state, self.rng(name, stage.iterations + 1)
-            )
+            began, solving = time.perf_counter(), self.costs.seconds["gradients"]
+            rng = self.rng(name, stage.iterations + 1)
+            stage.state, record, stage.converged = step(stage.state, rng)
+            record["seconds"] = time.perf_counter() - began
+            record["gradient_seconds"] = self.costs.seconds["gradients"] - solving
             stage.iterations += 1
             if self.monitor:
                 record |= self.monitor(stage.state.mean)

@@ -99,10 +99,11 @@ class SVI:
         if not self.calibrate:
             bars = self._own_error_bars(ascent.family(state.factor), point.target, run)
             return Outcome(point, bars, converged, intervals, [uncalibrated()])
-        tilt = state.tilt if isinstance(state, NaturalState) else -point.gradient
-        point = recentre(point, tilt, ascent.family(state.factor).covariance, run.rng("centring"))
+        rng, q = run.rng("centring"), ascent.family(state.factor)
+        with run.costs.timed("centring"):
+            point = recentre(point, ascent.tilt(state, point), q.covariance, rng)
         bars, covariance = gauss_newton_error_bars(point, run, self.samples)
-        tilt = best_tilt(covariance, tilt, run.rng("centring"))
+        tilt = best_tilt(covariance, ascent.tilt(state, point), rng)
         checks = curvature_checks(point, point.gradient + tilt, covariance, bars)
         return Outcome(point, bars, converged, intervals, checks)
 

@@ -15,13 +15,11 @@ from .parallel import Indices, Layout
 @cache
 def _row_type(dtype: np.dtype[Any], width: int) -> MPI.Datatype:
     entry = MPI.Datatype.fromcode(dtype.char)
-    return (
-        entry if width == 1 else entry.Create_contiguous(width).Commit()
-    )  # PETSc fails to sum 1-tuples
+    return entry if width == 1 else entry.Create_contiguous(width).Commit()
 
 
 class Halo:
-    """Ghost `slots[i]` mirrors the global row `rows[i]`; slots count from the end of the own rows."""
+    """Ghost `slots[i]`, counted from the end of the own rows, mirrors the global row `rows[i]`."""
 
     def __init__(self, layout: Layout, rows: Indices, slots: Indices) -> None:
         self.layout, self.volume = layout, len(rows)

@@ -24,7 +24,7 @@ def moments(pattern: Pattern, z: Array, w: Array) -> Array:
 
 
 def regress(pattern: Pattern, z: Array, targets: Array) -> tuple[Array, Array]:
-    """For each column, β = Σ⁻¹t and βᵀΣβ, with Σ the second moment of the samples at its parents."""
+    """For each column, β = Σ⁻¹t and βᵀΣβ, with Σ the samples' second moment at its parents."""
     return _regress(pattern.rows, pattern.counts, z, targets)
 
 
