@@ -1,10 +1,10 @@
 import numpy as np
 import pytest
-from fespde.solvers import Diffusion
 from firedrake import SpatialCoordinate, assemble, cos, div, dx, errornorm, exp, grad, pi, sin
 from test_pde import POINTS, check_derivatives, sensors, square, wavy
 
 import fespde
+from fespde.solvers import Diffusion
 
 ALL = [sensors("pressure"), sensors("velocity", 2), sensors("field")]
 
