@@ -9,13 +9,13 @@ import numpy as np
 
 import fespde
 from fespde import Array, InputError
+from fespde.sparse import Matrix, total
 
 from .darcy_conditions import Conditions
 from .darcy_elements import discretise
 from .darcy_exact import ExactOperator, ExactSystem
 from .darcy_lumped import LumpedOperator, LumpedSystem
 from .sensors import Sensors
-from .sparse import Matrix, total
 
 _EMPTY: Mapping[Any, Any] = MappingProxyType({})
 _LARGEST_FIELD = 200.0  # the solvers square exp(x), and must not overflow

@@ -17,9 +17,9 @@ from scipy import sparse
 from scipy.sparse.linalg import spsolve
 
 from fespde import Array, FieldSpace
+from fespde.sparse import Ghosts, Matrix, owned_rows, total
 
 from .darcy_conditions import Conditions, load
-from .sparse import Halo, Matrix, owned_rows, total
 
 
 @dataclass
@@ -59,7 +59,7 @@ def discretise(space: FieldSpace, conditions: Conditions, elements: str, lumped:
         e = _lagrange(space, conditions, lumped)
     else:
         e = (_lowest_raviart_thomas if lumped else _raviart_thomas)(space, conditions)
-    columns = Halo(space.comm, len(e.h), e.B.indices)
+    columns = Ghosts(space.comm, len(e.h), e.B.indices)
     if not conditions.pressure:
         integrals = _integrals(e.Q, conditions.dx)
         e.means = integrals / total(space.comm, integrals.sum())

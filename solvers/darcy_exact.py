@@ -13,11 +13,11 @@ from petsc4py import PETSc
 from scipy import sparse
 
 from fespde import Array, FieldSpace, SolveError
+from fespde.sparse import Matrix, owned_rows, petsc_options, to_petsc
 
 from .darcy_elements import Elements
-from .petsc_options import PREFIX, petsc_options
-from .sparse import Matrix, owned_rows, to_petsc
 
+PREFIX = "darcy_"
 OPTIONS = {
     "ksp_type": "gmres",
     "ksp_pc_side": "right",
@@ -140,7 +140,7 @@ class ExactOperator:
         ksp.setTolerances(rtol=tolerance, atol=1e-300)
         for k in range(h.shape[1]):
             self._b.array_w[:] = np.concatenate([0 * s if f is None else s * f[:, k], t * h[:, k]])
-            with petsc_options(ksp, self._system.options):
+            with petsc_options(ksp, PREFIX, self._system.options):
                 ksp.solve(self._b, self._y)
             self._system.iterations = ksp.getIterationNumber()
             if ksp.getConvergedReason() < 0:

@@ -8,12 +8,18 @@ from mpi4py import MPI
 from scipy import sparse
 
 from fespde import Array, FieldSpace, InputError
+from fespde.sparse import (
+    Ghosts,
+    Matrix,
+    Multigrid,
+    SmallCholesky,
+    Sparsity,
+    kernel,
+    owned_rows,
+    to_petsc,
+)
 
-from .cholesky import Cholesky
 from .darcy_elements import Elements
-from .multigrid import Multigrid
-from .sparse import Halo, Matrix, Pattern, owned_rows, to_petsc
-from .sparse_kernels import kernel
 
 # Up to this many entries, by dimension, a factorisation repays itself within a few solves.
 FACTORISE_UP_TO = {1: np.inf, 2: 750_000, 3: 100_000}
@@ -42,7 +48,7 @@ class LumpedSystem:
                 f"and pc_gamg_*, not '{unused[0] if unused else method}'. With lumped = false, all "
                 "of PETSc's options apply."
             )
-        self.method = Multigrid(pattern, options) if method == "gamg" else Cholesky(pattern)
+        self.method = Multigrid(pattern, options) if method == "gamg" else SmallCholesky(pattern)
 
     @property
     def iterations(self) -> int:
@@ -106,11 +112,11 @@ class Schur:
         for matrix in (forward, backward, square):
             matrix.destroy()
         start = sum(comm.allgather(size)[: comm.rank])
-        self.pattern = Pattern(comm, rows + sparse.eye_array(*rows.shape, k=start, format="csr"))
+        self.pattern = Sparsity(comm, rows + sparse.eye_array(*rows.shape, k=start, format="csr"))
         self._ignored = self.pattern.diagonal[np.diff(touching.indptr) == 0]
 
         # The velocity nodes that touch this rank's pressures, each with the whole of its rows.
-        self._nodes = Halo(comm, graph.shape[0], touching.indices)
+        self._nodes = Ghosts(comm, graph.shape[0], touching.indices)
         graph = self._nodes.extend_rows(graph)
         places = graph.tocoo().coords
         self._gradients = np.zeros((graph.nnz, 3))

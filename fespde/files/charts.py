@@ -107,7 +107,11 @@ def _dot_area(count: int) -> float:
 
 def history_figure(history: History) -> Figure | None:
     """A graph for each recorded number, with a colour for each stage."""
-    keys = [key for key in history_columns(history) if key not in ("stage", "iteration", "seconds")]
+    keys = [
+        key
+        for key in history_columns(history)
+        if key not in ("stage", "iteration", "seconds", "gradient_seconds")
+    ]
     keys = sorted(keys, key=lambda key: key == "gradient_evaluations")[:MOST_HISTORY_GRAPHS]
     if not keys:
         return None

@@ -73,7 +73,7 @@ def evidence(
             score[i] = np.sum(residual[part] ** 2 - simulated_squares[part])
             T[part, i] = np.sqrt(2) * residual[part]
         elif parameter.role == "level":
-            T[:, i] = point.tangent(np.ones_like(fit))[:, 0]
+            T[:, i] = point.tangent(parameter.indicator(prior.space))[:, 0]
             score[i] = T[:, i] @ residual
         else:
             fits = np.hstack([fit, simulated_fits])
@@ -101,9 +101,11 @@ def _precision_derivative(prior: Prior, name: str, fields: Array, h: float = 1e-
 def _hyperprior(prior: Prior, parameter: Hyperparameter, guess: float) -> tuple[float, float]:
     """The slope and curvature of a weak log hyperprior."""
     if parameter.role == "level":
-        ones = np.ones((prior.space.layout.size, 1))
+        ones = parameter.indicator(prior.space)
         precision = 1e-2 * prior.space.layout.dot(ones, prior.precision(ones))[0]
         return -precision * (parameter.value - guess), precision
+    if not parameter.power:  # log-normal: probably within a factor e of the first guess
+        return -float(np.log(parameter.value / guess)), 1.0
     # Penalised complexity (Simpson, Rue, Riebler, Martins, Sørbye): an exponential law that
     # gives 5% to five times the first guess's complexity or more.
     complexity = 3 / 5 * (parameter.value / guess) ** parameter.power

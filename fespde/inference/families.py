@@ -43,12 +43,12 @@ class PrecisionFactor:
     def gradient(self, noise: Array, draws: Array, paths: Array) -> Array:
         """The ELBO's gradient in L's entries, from the samples' ∇log p − ∇log q."""
         pattern = self.L.pattern
-        return moments(pattern, pattern.with_ghosts(draws), -self.L.solve(paths))
+        return moments(pattern, pattern.halo.extend(draws), -self.L.solve(paths))
 
     def fisher(self) -> Array:
         """The diagonal of the Fisher matrix: Σ_kk for L_kj, and 1/L_jj² more where k = j."""
         pattern = self.L.pattern
-        fisher = pattern.with_ghosts(self.L.takahashi()[:, 0])[pattern.rows]
+        fisher = pattern.halo.extend(self.L.takahashi()[:, 0])[pattern.rows]
         fisher[:, 0] += self.L.values[:, 0] ** -2
         return fisher
 
@@ -75,7 +75,7 @@ class CovarianceFactor:
         return self.L.values / factor
 
     def gradient(self, noise: Array, draws: Array, paths: Array) -> Array:
-        return moments(self.L.pattern, self.L.pattern.with_ghosts(noise), paths)
+        return moments(self.L.pattern, self.L.pattern.halo.extend(noise), paths)
 
     def fisher(self) -> Array:
         """This family's Fisher matrix needs the dense precision, so it takes plain gradients."""

@@ -151,8 +151,8 @@ class NaturalAscent:
         gain = boldness * samples / stiffness
 
         # The Fisher blocks come from samples of q that cost no solve.
-        free = pattern.with_ghosts(factor.solve_transposed(space.white_noise(rng, 3 * width)))
-        gradient = moments(pattern, pattern.with_ghosts(factor.solve_transposed(r)), w)
+        free = pattern.halo.extend(factor.solve_transposed(space.white_noise(rng, 3 * width)))
+        gradient = moments(pattern, pattern.halo.extend(factor.solve_transposed(r)), w)
         natural, squared = regress(pattern, free, gradient)
         length = np.minimum(min(0.4, gain / width), 0.3 / np.sqrt(squared + 1e-300))
         # A column's scale is one number, so its gradient is far less noisy than the rest.

@@ -8,7 +8,16 @@ import numba
 F = TypeVar("F", bound=Callable[..., Any])
 
 
+def _compiler(*liberties: str) -> Callable[[F], F]:
+    compiler = numba.njit(cache=True, fastmath=set(liberties), error_model="numpy")
+    return cast(Callable[[F], F], compiler)
+
+
 def kernel(function: F) -> F:
-    """Compile with numba and cache on disk. Sums may be reordered; NaN keeps its meaning."""
-    flags = {"reassoc", "contract", "arcp", "nsz"}
-    return cast(F, numba.njit(function, cache=True, fastmath=flags, error_model="numpy"))
+    """Compile with numba and cache on disk. Sums keep their order: SIMD gathers are slower."""
+    return _compiler("contract")(function)
+
+
+def dense_kernel(function: F) -> F:
+    """The same for loops over contiguous numbers, whose sums may be reordered to vectorise."""
+    return _compiler("contract", "reassoc", "arcp", "nsz")(function)

@@ -32,15 +32,15 @@ def conjugate_gradients(
         if (converged := bool(np.all(rho <= goal))) or iteration == limit:
             break
         q = operator(p)
-        alpha = _ratio(rho, layout.dot(p, q))
+        alpha = ratio(rho, layout.dot(p, q))
         x += alpha * p
         r -= alpha * q
         z = preconditioner(r)
         rho, previous = layout.dot(r, z), rho
-        p = z + _ratio(rho, previous) * p
+        p = z + ratio(rho, previous) * p
     return Solution(x, iteration, converged)
 
 
-def _ratio(a: Array, b: Array) -> Array:
-    """a / b, and 0 for a column that is already solved."""
-    return np.divide(a, b, out=np.zeros_like(a), where=b > 0)
+def ratio(a: Array, b: Array) -> Array:
+    """a / b, but 0 for a column that is zero or already solved exactly."""
+    return np.asarray(np.divide(a, b, out=0 * a, where=b != 0))

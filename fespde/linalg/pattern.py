@@ -10,7 +10,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from .compiled import kernel
-from .halo import Halo
+from .halo import Ghosts, Halo
 from .parallel import Indices, Layout, total
 
 
@@ -31,14 +31,11 @@ class Pattern:
         present = places >= 0
         self.counts = present.sum(axis=1).astype(np.int32)
 
-        rows = self.sequence[places]
-        foreign = present & ((rows < layout.start) | (rows >= layout.start + n))
-        ghosts = np.unique(rows[foreign])
-        self.rows = np.where(present, rows - layout.start, 0).astype(np.int32)
-        self.rows[foreign] = n + np.searchsorted(ghosts, rows[foreign])
-        self.halo = Halo(layout, ghosts, np.arange(len(ghosts)))
+        rows = np.where(present, self.sequence[places], layout.start)
+        self.halo = Ghosts(layout.comm, n, rows)
+        self.rows, ghosts = self.halo.local(rows), self.halo.ghosts
         # Descending along each row, so two columns are intersected by a merge.
-        self.places = self.with_ghosts(places)
+        self.places = self.halo.extend(places)
 
         self.phases: list[tuple[Indices, Halo]] = []
         done = np.zeros(n + len(ghosts), dtype=np.int32)
@@ -50,18 +47,6 @@ class Pattern:
             arrived = np.flatnonzero(done[n:] > known)
             self.phases.append((waiting[ready], Halo(layout, ghosts[arrived], arrived)))
             waiting = waiting[~ready]
-
-    def padded(self, array: NDArray[Any]) -> NDArray[Any]:
-        """A copy of the owned rows, with zeros for the ghosts behind them."""
-        out = np.zeros((self.layout.size + self.halo.volume, *array.shape[1:]), array.dtype)
-        out[: self.layout.size] = array
-        return out
-
-    def with_ghosts(self, array: NDArray[Any]) -> NDArray[Any]:
-        """A copy of the owned rows, with the ghosts' rows behind them."""
-        out = self.padded(array)
-        self.halo.update(out)
-        return out
 
 
 @kernel

@@ -26,7 +26,7 @@ class TriangularFactor:
 
     def solve_transposed(self, vectors: Array) -> Array:
         """L⁻ᵀ times a batch. It turns white noise into samples."""
-        p, x = self.pattern, self.pattern.padded(vectors)
+        p, x = self.pattern, self.pattern.halo.padded(vectors)
         for columns, halo in p.phases:
             _substitute_from_parents(columns, p.rows, p.counts, self.values, x)
             halo.update(x)
@@ -34,7 +34,7 @@ class TriangularFactor:
 
     def solve(self, vectors: Array) -> Array:
         """L⁻¹ times a batch."""
-        p, x = self.pattern, self.pattern.padded(vectors)
+        p, x = self.pattern, self.pattern.halo.padded(vectors)
         for columns, halo in reversed(p.phases):
             halo.accumulate(x)
             _substitute_into_parents(columns, p.rows, p.counts, self.values, x)
@@ -43,14 +43,13 @@ class TriangularFactor:
     def multiply_transposed(self, vectors: Array) -> Array:
         """Lᵀ times a batch."""
         p = self.pattern
-        return _multiply_transposed(p.rows, p.counts, self.values, p.with_ghosts(vectors))
+        return _multiply_transposed(p.rows, p.counts, self.values, p.halo.extend(vectors))
 
     def multiply(self, vectors: Array) -> Array:
         """L times a batch."""
-        p, out = self.pattern, self.pattern.padded(np.zeros_like(vectors))
+        p, out = self.pattern, self.pattern.halo.padded(np.zeros_like(vectors))
         _multiply(p.rows, p.counts, self.values, np.ascontiguousarray(vectors), out)
-        p.halo.accumulate(out)
-        return out[: p.layout.size]
+        return p.halo.fold(out)
 
     def covariance(self, vectors: Array) -> Array:
         """(LLᵀ)⁻¹ times a batch."""
@@ -63,7 +62,7 @@ class TriangularFactor:
         only on a filled pattern; elsewhere it scales a gradient, and is no error bar.
         """
         p = self.pattern
-        inverse = p.padded(np.zeros_like(self.values))
+        inverse = p.halo.padded(np.zeros_like(self.values))
         for columns, halo in p.phases:
             _takahashi(columns, p.rows, p.counts, p.places, self.values, inverse)
             halo.update(inverse)
@@ -78,7 +77,7 @@ def incomplete_cholesky(pattern: Pattern, rows: sparse.csr_array) -> TriangularF
     entries[j, a] = rows[j, p.places[j, a]]
     shift = 0.0
     while True:
-        values = p.padded(entries)
+        values = p.halo.padded(entries)
         values[:, 0] *= 1 + shift
         for columns, halo in reversed(p.phases):
             halo.accumulate(values)
@@ -95,7 +94,7 @@ def _substitute_from_parents(
     k = x.shape[1]
     row = np.empty(k)
     for j in columns:
-        if k == 1:  # lets the compiler vectorise over the parents instead
+        if k == 1:  # keeps the sum in a register
             value = x[j, 0]
             for a in range(1, counts[j]):
                 value -= L[j, a] * x[rows[j, a], 0]

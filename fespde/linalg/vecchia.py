@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from .compiled import kernel
+from .compiled import dense_kernel
 from .parallel import Array, Indices
 from .pattern import Pattern
 from .triangular import TriangularFactor
@@ -10,7 +10,7 @@ from .triangular import TriangularFactor
 
 def vecchia(pattern: Pattern, samples: Array) -> TriangularFactor:
     """The factor whose columns are the conditionals of a batch of zero-mean samples."""
-    count, z = samples.shape[1], pattern.with_ghosts(samples)
+    count, z = samples.shape[1], pattern.halo.extend(samples)
     weights, _ = regress(pattern, z, moments(pattern, z, samples))
     weights[:, 0] = -1.0
     residuals = TriangularFactor(pattern, weights).multiply_transposed(samples)
@@ -28,7 +28,7 @@ def regress(pattern: Pattern, z: Array, targets: Array) -> tuple[Array, Array]:
     return _regress(pattern.rows, pattern.counts, z, targets)
 
 
-@kernel
+@dense_kernel
 def _moments(rows: Indices, counts: Indices, z: Array, w: Array) -> Array:
     out = np.zeros(rows.shape)
     for j in range(len(rows)):
@@ -40,7 +40,7 @@ def _moments(rows: Indices, counts: Indices, z: Array, w: Array) -> Array:
     return out
 
 
-@kernel
+@dense_kernel
 def _regress(rows: Indices, counts: Indices, z: Array, targets: Array) -> tuple[Array, Array]:
     samples = z.shape[1]
     weights, explained = np.zeros(rows.shape), np.zeros(len(rows))

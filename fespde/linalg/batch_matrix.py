@@ -1,0 +1,73 @@
+"""Distributed sparse matrices that act on a batch of vectors in one pass over their entries.
+
+A batch is a C-ordered array of this rank's entries with one vector a column. PETSc stores a batch
+by columns and reads the matrix again for each, and reading the matrix is most of the cost.
+"""
+
+import numpy as np
+from mpi4py import MPI
+from petsc4py import PETSc
+from scipy import sparse
+
+from .halo import Ghosts
+from .parallel import Array
+from .sweeps import scatter, sweep
+
+
+def to_petsc(comm: MPI.Comm, rows: sparse.csr_array, columns: int) -> PETSc.Mat:
+    """The inverse of `owned_rows`, where this rank owns `columns` columns."""
+    rows = rows.sorted_indices()
+    csr = rows.indptr.astype(PETSc.IntType), rows.indices.astype(PETSc.IntType), rows.data
+    return PETSc.Mat().createAIJ(((rows.shape[0], None), (columns, None)), csr=csr, comm=comm)
+
+
+class Matrix:
+    """This rank's `rows`, with global column numbers, of which it owns `columns`."""
+
+    def __init__(self, comm: MPI.Comm, rows: sparse.csr_array, columns: int) -> None:
+        self.halo = Ghosts(comm, columns, rows.indices)
+        self.size = rows.shape[0]
+        indptr = rows.indptr.astype(np.uint32)
+        self._part = indptr[:-1], indptr[1:], self.halo.local(rows.indices), rows.data
+
+    def __matmul__(self, x: Array) -> Array:
+        y = np.empty((self.size, x.shape[1]))
+        sweep(self._part, self.halo.extend(x), y, None, None, False)
+        return y
+
+    def residual(self, b: Array, x: Array, scale: Array) -> Array:
+        """diag(scale) (b − A x), in one pass."""
+        y = np.empty_like(b)
+        sweep(self._part, self.halo.extend(x), y, b, scale, False)
+        return y
+
+    def transposed_times(self, x: Array) -> Array:
+        y = np.zeros((self.halo.extended_size, x.shape[1]))
+        scatter(self._part, np.ascontiguousarray(x), y)
+        return self.halo.fold(y)
+
+
+class Sparsity:
+    """Where the entries of a square matrix stand, the diagonal among them.
+
+    A row holds its entries left of the diagonal, then the diagonal, the rest of the owned columns,
+    and last the ghosts. `data` is the values of `rows` in that order.
+    """
+
+    def __init__(self, comm: MPI.Comm, rows: sparse.csr_array) -> None:
+        self.comm, self.size = comm, rows.shape[0]
+        self.halo = Ghosts(comm, self.size, rows.indices)
+        shape = self.size, self.halo.extended_size
+        local = sparse.csr_array((rows.data, self.halo.local(rows.indices), rows.indptr), shape)
+        local = local.sorted_indices()
+        self.indptr, self.indices = local.indptr.astype(np.uint32), local.indices.astype(np.uint32)
+        self.data = local.data
+        row = np.repeat(np.arange(self.size, dtype=np.uint32), np.diff(self.indptr))
+        self.diagonal = np.flatnonzero(self.indices == row).astype(np.uint32)
+        self.ghost_entries = np.flatnonzero(self.indices >= self.size)
+        self.ghost_rows = row[self.ghost_entries]
+
+    def rows(self, data: Array) -> sparse.csr_array:
+        """The rows with these values, and global column numbers."""
+        csr = data, self.halo.numbers[self.indices], self.indptr.astype(int)
+        return sparse.csr_array(csr, shape=(self.size, self.halo.global_size))

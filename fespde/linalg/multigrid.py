@@ -1,0 +1,192 @@
+"""Conjugate gradients with algebraic multigrid, for a sequence of nearby matrices.
+
+PETSc's GAMG builds the coarse levels, and they are kept while they serve. The finest level is
+always the matrix at hand, so the cycle is symmetric positive definite however old the rest is.
+"""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+from petsc4py import PETSc
+
+from ..errors import InputError, SolveError
+from .batch_matrix import Matrix, Sparsity, to_petsc
+from .compiled import kernel
+from .krylov import ratio
+from .matrices import owned_rows
+from .parallel import Array, total
+from .petsc_options import petsc_options
+from .small_cholesky import SmallCholesky
+from .sweeps import sweep
+
+GAMG = {
+    "pc_type": "gamg",
+    "pc_gamg_coarse_eq_limit": 1000,
+    "pc_gamg_threshold": 0.01,
+    "pc_gamg_prolongator_filter": 0.03,  # keeps the coarse levels of tetrahedral meshes sparse
+}
+REBUILD_COST = 60  # about what building the coarse levels costs, in iterations
+
+
+class Level:
+    """A = D + N, where Gauss-Seidel divides by D. It takes `data` over."""
+
+    def __init__(self, pattern: Sparsity, data: Array) -> None:
+        self.pattern, self.halo = pattern, pattern.halo
+        # Ranks sweep at the same time, which converges if D outweighs the ties between them.
+        ties = np.bincount(pattern.ghost_rows, np.abs(data[pattern.ghost_entries]), pattern.size)
+        self.diagonal = np.maximum(data[pattern.diagonal], 1.1 * ties)
+        self._data, self._scale = data, 1 / self.diagonal
+        data[pattern.diagonal] -= self.diagonal
+        starts, stops = pattern.indptr[:-1], pattern.indptr[1:]
+        self._lower = starts, pattern.diagonal, pattern.indices, data
+        self._upper = pattern.diagonal, stops, pattern.indices, data
+        self._whole = starts, stops, pattern.indices, data
+
+    def to_petsc(self) -> PETSc.Mat:
+        data = self._data.copy()
+        data[self.pattern.diagonal] += self.diagonal
+        return to_petsc(self.pattern.comm, self.pattern.rows(data), self.pattern.size)
+
+    def __matmul__(self, x: Array) -> Array:
+        y = np.empty_like(x)
+        sweep(self._whole, self.halo.extend(x), y, None, None, False)
+        y += self.diagonal[:, None] * x
+        return y
+
+    def presmooth(self, b: Array) -> tuple[Array, Array]:
+        """A forward sweep from zero: x with its ghosts, and A x − b."""
+        x, defect = np.empty((self.halo.extended_size, b.shape[1])), np.empty_like(b)
+        sweep(self._lower, x, x, b, self._scale, False)
+        sweep(self._upper, self.halo.update(x), defect, None, None, False)
+        return x, defect
+
+    def postsmooth(self, b: Array, x: Array) -> Array:
+        sweep(self._whole, self.halo.update(x), x, b, self._scale, True)
+        return x[: len(b)]
+
+
+class Hierarchy:
+    """The levels below `finest`."""
+
+    def __init__(self, finest: Level, options: Mapping[str, Any]) -> None:
+        comm, matrix = finest.pattern.comm, finest.to_petsc()
+        matrix.setOption(PETSc.Mat.Option.SPD, True)
+        pc = PETSc.PC().create(comm)
+        pc.setOperators(matrix)
+        with petsc_options(pc, "multigrid_", {**GAMG, **options}):
+            pc.setUp()
+        self.diagonal = finest.diagonal
+        self.prolongations, patterns = [], []
+        for level in range(pc.getMGLevels() - 1, 0, -1):
+            P, A = pc.getMGInterpolation(level), pc.getMGSmoother(level - 1).getOperators()[0]
+            self.prolongations.append(Matrix(comm, owned_rows(P), P.getLocalSize()[1]))
+            patterns.append(Sparsity(comm, owned_rows(A)))
+        coarsest = patterns.pop() if patterns else Sparsity(comm, owned_rows(matrix))
+        self.levels = [Level(pattern, pattern.data) for pattern in patterns]
+        self.coarsest = SmallCholesky(coarsest).solver(coarsest.data)
+        pc.destroy()
+        matrix.destroy()
+        self.fewest = np.inf  # iterations a digit, at best
+        self.wasted = 0.0  # iterations beyond that
+
+    def cycle(self, A: Level, b: Array, growth: float = 1.0, depth: int = 0) -> Array:
+        """A V-cycle for A, which is about `growth` times the matrix that the levels came from."""
+        x, defect = A.presmooth(b)
+        if depth < len(self.prolongations):
+            P = self.prolongations[depth]
+            defect = P.transposed_times(defect) / growth
+            if depth < len(self.levels):
+                error = self.cycle(self.levels[depth], defect, depth=depth + 1)
+            else:
+                error = self.coarsest.solve(defect)
+            x[: len(b)] -= P @ error
+        return A.postsmooth(b, x)
+
+
+class Multigrid:
+    """Solvers for matrices of one pattern, which share their coarse levels."""
+
+    def __init__(self, pattern: Sparsity, options: Mapping[str, Any]) -> None:
+        self.pattern, self.comm, self._options = pattern, pattern.comm, dict(options)
+        self._max_iterations = self._options.pop("ksp_max_it", 500)
+        if not isinstance(self._max_iterations, int):
+            raise InputError("solver_options: ksp_max_it must be a whole number.")
+        self._hierarchy: Hierarchy | None = None
+        self.iterations = 0
+
+    def solver(self, data: Array) -> "MultigridSolver":
+        return MultigridSolver(self, Level(self.pattern, data))
+
+    def solve(self, A: Level, b: Array, tolerance: float, guess: Array | None) -> Array:
+        x, r = np.zeros_like(b), b.copy()
+        if guess is not None:  # its best multiple, which is never worse than zero
+            product = A @ guess
+            multiple = ratio(self._dot(guess, b), self._dot(guess, product))
+            x, r = multiple * guess, b - multiple * product
+        self.iterations = 0
+        while True:
+            self._hierarchy = self._hierarchy or Hierarchy(A, self._options)
+            if self._iterate(A, self._hierarchy, b, x, r, tolerance):
+                return x
+            self._hierarchy = None
+
+    def _iterate(
+        self, A: Level, hierarchy: Hierarchy, b: Array, x: Array, r: Array, tolerance: float
+    ) -> bool:
+        """Improve x until √(rᵀA⁻¹r) ≤ tolerance √(bᵀA⁻¹b), or give up on stale levels."""
+        logarithm = total(self.comm, np.log(A.diagonal / hierarchy.diagonal).sum())
+        growth = float(np.exp(logarithm / self.pattern.halo.global_size))
+        stale = hierarchy.diagonal is not A.diagonal
+        p, previous, first = np.zeros_like(b), np.zeros(b.shape[1]), None
+        weights = 1 / A.diagonal
+        norm, energy = total(self.comm, _step(0 * previous, p, p, x, r, b, weights))
+        for count in range(1, self._max_iterations + 1):
+            self.iterations += 1
+            z = hierarchy.cycle(A, r, growth)
+            rz = self._dot(r, z)
+            p *= ratio(rz, previous)
+            p += z
+            q = A @ p
+            alpha, previous, before = ratio(rz, self._dot(p, q)), rz, norm
+            norm, energy = total(self.comm, _step(alpha, p, q, x, r, b, weights))
+            # rᵀz falls as the plain norm does, which saves the cycle that would measure it.
+            error = np.max(ratio(np.abs(rz) * ratio(norm, before), np.abs(energy)))
+            if not np.isfinite(error):
+                break
+            first = first or np.max(ratio(rz, np.abs(energy)))
+            if error <= tolerance**2:
+                if 0 < error < 1e-2 * first:
+                    digits = np.log10(first / error) / 2
+                    hierarchy.fewest = min(hierarchy.fewest, count / digits)
+                    hierarchy.wasted += max(0.0, count - 1.5 * hierarchy.fewest * digits)
+                return True
+            if stale and hierarchy.wasted + count > REBUILD_COST:
+                return False
+        self._hierarchy = None
+        raise SolveError(f"conjugate gradients did not converge in {self.iterations} iterations.")
+
+    def _dot(self, a: Array, b: Array) -> Array:
+        return total(self.comm, np.einsum("ij,ij->j", a, b))
+
+
+class MultigridSolver:
+    def __init__(self, multigrid: Multigrid, matrix: Level) -> None:
+        self._multigrid, self._matrix = multigrid, matrix
+
+    def solve(self, b: Array, tolerance: float, guess: Array | None = None) -> Array:
+        return self._multigrid.solve(self._matrix, b, tolerance, guess)
+
+
+@kernel
+def _step(alpha: Any, p: Any, q: Any, x: Any, r: Any, b: Any, weights: Any) -> Any:
+    """x += α p and r −= α q. Returns each column's weighted rᵀr, and its xᵀb."""
+    sums = np.zeros((2, len(alpha)))
+    for i in range(len(x)):
+        for c in range(len(alpha)):
+            x[i, c] += alpha[c] * p[i, c]
+            r[i, c] -= alpha[c] * q[i, c]
+            sums[0, c] += weights[i] * r[i, c] * r[i, c]
+            sums[1, c] += x[i, c] * b[i, c]
+    return sums

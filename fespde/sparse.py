@@ -1,0 +1,26 @@
+"""Distributed sparse algebra on batches of vectors, for models that are tuned by hand.
+
+The fast path of `fespde.solvers.Darcy` is built from these. `fespde.PDE` needs none of them.
+"""
+
+from .linalg.batch_matrix import Matrix, Sparsity, to_petsc
+from .linalg.compiled import kernel
+from .linalg.halo import Ghosts
+from .linalg.matrices import owned_rows
+from .linalg.multigrid import Multigrid
+from .linalg.parallel import total
+from .linalg.petsc_options import petsc_options
+from .linalg.small_cholesky import SmallCholesky
+
+__all__ = [
+    "Ghosts",
+    "Matrix",
+    "Multigrid",
+    "SmallCholesky",
+    "Sparsity",
+    "kernel",
+    "owned_rows",
+    "petsc_options",
+    "to_petsc",
+    "total",
+]
