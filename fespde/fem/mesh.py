@@ -42,6 +42,9 @@ class Mesh:
     ) -> None:
         self.comm = comm
         self.data: MeshData | None = None
+        # PETSc frees its copy of a communicator with the last object on it. If the garbage of one
+        # rank outlasts that of the others, that rank waits for them in PetscFinalize for ever.
+        PETSc.Vec().create(comm).incRef()
 
         def describe() -> tuple[str, Array]:
             if data is None:

@@ -34,9 +34,6 @@ class LinearSolver:
         self._solvers: dict[str, tuple[PETSc.KSP, OptionsManager]] = {}
         self._methods: list[str] = []
         self._version, self._symmetric, self._trusted = -1, False, False
-        # PETSc frees its copy of a communicator with the last object on it. If the garbage of one
-        # rank outlasts that of the others, that rank waits for them in PetscFinalize for ever.
-        PETSc.Vec().create(self._comm).incRef()
         self._x, self._y = matrix.createVecs()
         self._random = self._x.duplicate()
         self._random.array_w[:] = np.random.default_rng(0).uniform(1, 2, self._x.local_size)
