@@ -5,7 +5,7 @@ import importlib
 import importlib.util
 import math
 import sys
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import NoReturn
 
@@ -74,9 +74,56 @@ def build_parser() -> argparse.ArgumentParser:
         "--noise", type=positive_number, metavar="STD", help="for the sets that state no noise"
     )
 
+    _variogram_options(command("variogram", "fit a Matérn variogram to data, and draw it"))
+    _add_decisions(command)
     problem_command("check", "validate all inputs and describe them, without solving")
     command("setup", "build the Firedrake stack into the current environment")
     return parser
+
+
+def _variogram_options(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument
+    add("path", type=Path, metavar="DATA.csv", help="a table of x[,y[,z]],value, or an image")
+    add("-o", "--output", type=Path, metavar="PICTURE", help="a new .png, .pdf or .svg file")
+    add("--anisotropic", action="store_true", help="fit two ranges and an angle (2D)")
+    add("--smoothness", type=positive_number, nargs="+", metavar="NU", help="the values to try")
+    add("--max-distance", type=positive_number, metavar="H", help="the longest distance to fit")
+    add("--noise", type=positive_number, metavar="STD", help="the noise, if it is known")
+    add("--columns", nargs="+", default=[], metavar="ROLE=HEADING", help="as in value=Zinc x=East")
+    add("--no-data", nargs="*", metavar="MARK", help="what stands for a missing value")
+    add("--decimal", choices=[".", ","], metavar="MARK", help="the decimal mark: . or ,")
+    add("--sheet", help="the sheet of a workbook")
+
+
+def _add_decisions(command: Callable[[str, str], argparse.ArgumentParser]) -> None:
+    def run_command(name: str, purpose: str) -> argparse.ArgumentParser:
+        parser = command(name, purpose)
+        parser.add_argument("folder", type=Path, metavar="DIR", help="the folder of a finished run")
+        return parser
+
+    exceedance = run_command("exceedance", "map the probability that the field passes a threshold")
+    add = exceedance.add_mutually_exclusive_group(required=True).add_argument
+    for side in ("above", "below"):
+        add(f"--{side}", type=float, metavar="VALUE", help=f"that the field is {side} this")
+
+    sample = run_command("sample", "write or print fields drawn from the posterior")
+    sample.add_argument("--count", type=natural_number, help="default: all, or 4 in a picture")
+    for parser in (exceedance, sample):
+        add = parser.add_mutually_exclusive_group(required=True).add_argument
+        add("-o", "--output", type=Path, metavar="FILE", help="a new .vtu, .png, .pdf or .svg file")
+        add("--points", type=Path, metavar="POINTS.csv", help="print the values there, as CSV")
+
+    add = run_command("estimate", "print intervals for fluxes and averages, as CSV").add_argument
+    add("--flux", action="append", default=[], metavar="BOUNDARY", help="the outflow through it")
+    text = "the field's average over a region, or over the whole mesh"
+    add("--average", action="append", nargs="?", default=[], metavar="REGION", help=text)
+    add("--level", type=float, default=0.95, help="the interval's probability (default: 0.95)")
+
+    add = run_command("suggest", "print where new sensors would tell most, as CSV").add_argument
+    add("--count", type=natural_number, default=10, help="how many sensors (default: 10)")
+    add("--candidates", type=Path, metavar="POINTS.csv", help="to choose from (default: a grid)")
+    add("--quantity", help="what they measure (default: that of the first observations)")
+    add("--noise", type=positive_number, metavar="STD", help="default: the run's for that quantity")
 
 
 def main(argv: Sequence[str] | None = None) -> int:

@@ -34,7 +34,7 @@ def pareto_checks(point: Point, deviations: Array, informed: float) -> list[Chec
     if spread > CURVED:
         message = (
             "Pareto k says nothing here, as the data are precise and the model is nonlinear. The"
-            " std is usually right then, but single samples fit the data less well than they should."
+            " std is usually right then, but single samples fit the data too loosely."
         )
         return [Check("Gaussian shape", True, message)]
     k = pareto_k(ratios)

@@ -1,20 +1,25 @@
 """What every method returns."""
 
-from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
+from scipy.spatial import KDTree
+from scipy.special import ndtr
 
+from ..errors import InputError
 from ..fem.probe import Probe
 from ..fem.space import FieldSpace
 from ..linalg.parallel import Array
 from ..models.observations import Observations
 
+_FIELDS = ("mean", "std", "prior_std", "samples")
+
 
 @dataclass(frozen=True)
 class Estimate:
-    """A learned or derived number, with its 95% interval where there is one."""
+    """A learned or derived number, with its interval (95% unless asked otherwise), if any."""
 
     value: float
     interval: tuple[float, float] | None = None
@@ -102,7 +107,94 @@ class Posterior:
         mean = probe.evaluate(self.mean)
         if self.samples.shape[1] < 2:
             return mean, np.full_like(mean, np.nan)
-        # The samples know how the nodes of a cell vary together; the nodal std corrects their scale.
+        # The samples know how a cell's nodes vary together; the nodal std corrects their scale.
         spread = self.samples.std(axis=1)
         correction = np.divide(self.std, spread, out=np.ones_like(spread), where=spread > 0)
         return mean, probe.evaluate(self.samples).std(axis=1) * probe.evaluate(correction)
+
+    def exceedance(
+        self, threshold: float, *, below: bool = False, points: Array | None = None
+    ) -> Array:
+        """The probability that the field is above `threshold`, or `below` it.
+
+        It is a field, or with `points` a number for each of them on every rank.
+        """
+        self._require_samples()
+        if not np.isfinite(threshold).all():
+            raise InputError(f"the threshold must be a finite number, not {threshold}.")
+        sign = -1 if below else 1
+        if self.summary.method == "mcmc":  # the only posterior that is not Gaussian
+            values = self.samples if points is None else self.samples_at(points)
+            return np.asarray(np.mean(sign * (values.T - threshold) > 0, axis=0))
+        mean, std = (self.mean, self.std) if points is None else self.predict(points)
+        return np.asarray(ndtr(sign * (mean - threshold) / np.maximum(std, 1e-150)))
+
+    def samples_at(self, points: Array) -> Array:
+        """The samples' values, with a row a point and a column a sample, on every rank."""
+        self._require_samples()
+        return Probe(self.space.function_space, points).evaluate(self.samples)
+
+    def estimate(self, quantity: Callable[[Array], float], level: float = 0.95) -> Estimate:
+        """The median of a function of the field over the samples, and its central interval.
+
+        Every rank calls `quantity` with its part of the field, and must get the same number.
+        """
+        self._require_samples()
+        count = self.samples.shape[1]
+        if not 0 < level < 1:
+            raise InputError(f"the level is a probability between 0 and 1, not {level:g}.")
+        if (needed := round(2 / (1 - level)) - 1) > count:
+            raise InputError(
+                f"an interval of {100 * level:g}% needs {needed:,} samples, but the result holds"
+                f" {count}. Lower the level, or run with more `samples`."
+            )
+        values = [quantity(x.copy()) for x in self.samples.T]
+        numbers = all(np.ndim(v) == 0 and v is not None and np.isfinite(v) for v in values)
+        if not all(self.space.comm.allgather(numbers)):
+            raise InputError("the quantity must be one finite number for every sample.")
+        everyone = np.array(self.space.comm.allgather(values), dtype=float)
+        if np.abs(everyone - everyone[0]).max() > 1e-9 * np.abs(everyone).max():
+            raise InputError(
+                "the quantity differs between ranks, each of which sees only its part of the field."
+                " Combine the parts, as space.average does."
+            )
+        # With these positions a new sample falls inside with exactly the stated probability.
+        shares = [(1 - level) / 2, 0.5, (1 + level) / 2]
+        low, median, high = np.quantile(everyone[0], shares, method="weibull").tolist()
+        return Estimate(median, (low, high))
+
+    def to_numpy(self) -> dict[str, Array]:
+        """Whole arrays on every rank, with a row a node, in the same order on any partition."""
+        layout = self.space.layout
+        order = np.argsort(layout.gather(self.space.numbering))
+        own = {"points": self.space.points} | {name: getattr(self, name) for name in _FIELDS}
+        return {name: layout.gather(rows)[order] for name, rows in own.items()}
+
+    def on(self, space: FieldSpace) -> "Posterior":
+        """The same posterior on another copy of its space, such as a model's after `load`."""
+        if space is self.space:
+            return self
+        old = self.space.layout
+        refusal = InputError("the result is on another mesh or degree. Use the run's own.")
+        if (space.unknowns, space.mesh.dimension) != (old.global_size, self.space.mesh.dimension):
+            raise refusal
+        tree = KDTree(old.gather(self.space.points))
+        distances, nearest = tree.query(space.points, 2)
+        slack = 1e-9 * np.ptp(space.mesh.bounds, axis=1).max()
+        if any(space.comm.allgather(np.any(distances[:, 0] > slack))):
+            raise refusal
+        if any(space.comm.allgather(np.any(distances[:, 1] <= slack))):
+            raise InputError("nodes coincide along a slit, so they cannot be matched by position.")
+        rows = nearest[:, 0]
+        moved = {name: old.gather(getattr(self, name))[rows] for name in _FIELDS[:-1]}
+        samples = np.empty((len(rows), self.samples.shape[1]))
+        for j, sample in enumerate(self.samples.T):  # one at a time, to spare memory
+            samples[:, j] = old.gather(sample)[rows]
+        return replace(self, space=space, samples=samples, **moved)
+
+    def _require_samples(self) -> None:
+        if self.samples.shape[1] < 2:
+            raise InputError(
+                f'the method "{self.summary.method}" gives no error bars or samples.'
+                ' Run again with another, such as "laplace".'
+            )

@@ -56,7 +56,7 @@ def _fit(
     elif high > TOO_LARGE**2 and special.chdtrc(degrees, degrees * high) < CHANCE:
         advice = (
             ". The error bars are then too small. Check the units and the boundary conditions;"
-            " if they are right, raise the noise or the prior's std, or leave them out to be learned."
+            " if they are right, raise the noise or the prior's std, or leave them to be learned."
         )
     elif low < TOO_SMALL**2 and special.chdtr(degrees, degrees * low) < CHANCE:
         advice = (

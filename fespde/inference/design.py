@@ -1,0 +1,186 @@
+"""Where to measure next: a greedy A-optimal design under the Gauss-Newton posterior."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+from mpi4py import MPI
+
+from ..errors import InputError
+from ..fem.probe import Probe, inside
+from ..fem.space import FieldSpace
+from ..linalg.krylov import conjugate_gradients
+from ..linalg.parallel import Array, scale_rows
+from ..models.likelihood import Likelihood
+from ..models.observations import Observations
+from ..models.protocol import Model
+from ..priors.protocol import Prior, fluctuations
+from .covariance import Covariance, invert
+from .evaluator import Evaluator
+from .guess import first_guess
+from .posterior import Fit, Posterior
+from .run import Costs
+from .target import Target
+
+Factory = Callable[[FieldSpace, Sequence[Observations]], Model]
+
+GRID, BATCH, SAMPLES = 400, 32, 256
+# A dense matrix couples the candidates' values, and each of them keeps a field.
+MOST_VALUES, MOST_BYTES = 5000, 2e9
+
+
+@dataclass(frozen=True, eq=False)
+class Suggestion:
+    """Sensor positions, best first, and the spatial mean of the posterior variance.
+
+    `variances[i]` is what is left with the sensors up to `points[i]`; `variance_now`, with none.
+    """
+
+    points: Array
+    variances: Array
+    variance_now: float
+    quantity: str
+    noise: float
+
+
+def suggest_sensors(
+    posterior: Posterior,
+    prior: Prior,
+    factory: Factory,
+    count: int = 10,
+    *,
+    candidates: Array | None = None,
+    quantity: str | None = None,
+    noise: float | None = None,
+) -> Suggestion:
+    """Pick each sensor where it removes the most variance, given those before it. Collective.
+
+    prior: the run's own. What it leaves out is taken from the values that the run learned.
+    factory: `factory(space, observations)` is the run's model with these observations.
+    candidates: points to choose from, one a row. By default about 400, on a grid.
+    quantity, noise: of the new sensors. By default the first set's, and its median noise.
+    """
+    space, rng = prior.space, np.random.default_rng(0)
+    posterior = posterior.on(space)
+    points = _grid(space) if candidates is None else Probe(space.function_space, candidates).points
+    if not isinstance(count, int | np.integer) or not 1 <= count <= len(points):
+        raise InputError(f"count must be from 1 to the {len(points)} candidates, not {count}.")
+    model = _candidates(space, factory, posterior.fits, points, quantity, noise)
+    new = Likelihood.of(model.observations)
+    if len(new.data) > (most := int(min(MOST_VALUES, MOST_BYTES / 8 / space.unknowns))):
+        raise InputError(
+            f"the candidates would read {len(new.data):,} values, but on this mesh only {most:,}"
+            " can be compared. Give fewer candidates."
+        )
+
+    old = factory(space, [replace(fit.observations, noise=fit.noise) for fit in posterior.fits])
+    target = Target(prior, Likelihood.of(old.observations), Evaluator(old, Costs(), MPI.COMM_SELF))
+    learned = {name: estimate.value for name, estimate in posterior.summary.learned.items()}
+    target = first_guess(target, rng).updated(learned)
+    covariance = invert(target.at(posterior.mean), rng)
+    prediction = model.predict(posterior.mean, target.tolerance)
+
+    G, W = _couplings(covariance, lambda e: prediction.adjoint(e / new.noise[0]), len(new.data))
+    chosen, gains = _greedy(G, W, len(points), count)
+    now = _mean_variance(covariance, rng)
+    left = np.maximum(now - np.cumsum(gains), 0.0)
+    return Suggestion(points[chosen], left, now, new.observations[0].quantity, float(new.noise[0]))
+
+
+def _grid(space: FieldSpace) -> Array:
+    """The centres of about GRID near-cubic boxes, inside the mesh."""
+    mesh, wanted = space.mesh, min(GRID, MOST_BYTES / 8 / space.unknowns / 5)
+    spacing = (space.volume / wanted) ** (1 / mesh.dimension)
+    while True:
+        counts = np.maximum(np.rint(np.ptp(mesh.bounds, axis=1) / spacing), 1).astype(int)
+        axes = [np.linspace(*mesh.bounds[i], 2 * n + 1)[1::2] for i, n in enumerate(counts)]
+        points = np.stack(np.meshgrid(*axes, indexing="ij"), axis=-1).reshape(-1, mesh.dimension)
+        points = points[inside(mesh, points)]
+        if len(points) <= 1.5 * wanted:
+            return points
+        spacing *= 1.2  # a thin layer gets more points than its volume suggests
+
+
+def _candidates(
+    space: FieldSpace,
+    factory: Factory,
+    fits: Sequence[Fit],
+    points: Array,
+    quantity: str | None,
+    noise: float | None,
+) -> Model:
+    """The model of a sensor at every point."""
+    quantity = quantity or fits[0].observations.quantity
+    alike = next((fit for fit in fits if fit.observations.quantity == quantity), None)
+    if alike:
+        noise = float(np.median(alike.noise)) if noise is None else noise
+    elif noise is None:
+        raise InputError(f"the run measured no {quantity}, so give the new sensors' noise.")
+
+    def model(*shape: int) -> Model:
+        values = np.zeros((len(points), *shape))
+        return factory(space, [Observations(points, values, quantity, noise, "the new sensors")])
+
+    if alike:
+        return model(*alike.predicted.shape[1:])
+    try:
+        return model()
+    except InputError:  # only the model knows that a quantity is a vector
+        return model(space.mesh.dimension)
+
+
+def _couplings(
+    covariance: Covariance, adjoint: Callable[[Array], Array], size: int
+) -> tuple[Array, Array]:
+    """G = JΣJᵀ and W = JΣ M ΣJᵀ, for the candidates' J and the weights M of a spatial mean."""
+    target = covariance.point.target
+    space, layout = target.prior.space, target.layout
+    B, G, W = np.empty((layout.size, size)), np.zeros((size, size)), np.zeros((size, size))
+    blocks = [slice(start, min(start + BATCH, size)) for start in range(0, size, BATCH)]
+    for block in blocks:
+        rows = adjoint(np.eye(size, block.stop - block.start, -block.start))
+        B[:, block] = _solve(covariance, rows)
+        G[: block.stop, block] = layout.gram(B[:, : block.stop], rows)
+    target.constrain(B)
+    for block in blocks:
+        W[:, block] = layout.gram(B, scale_rows(space.lumped_mass / space.volume, B[:, block]))
+    return np.triu(G) + np.triu(G, 1).T, W
+
+
+def _solve(covariance: Covariance, loads: Array) -> Array:
+    if not covariance.error:
+        return covariance.solve(loads)
+    # Its own tolerance is absolute and suits samples, which are far larger than these loads.
+    point, guide = covariance.point, covariance.preconditioner
+    return conjugate_gradients(point.target.layout, point.hessian, guide, loads, 300, 1e-4).vectors
+
+
+def _greedy(G: Array, W: Array, sensors: int, count: int) -> tuple[list[int], list[float]]:
+    """Sensor i removes tr((I + Gᵢᵢ)⁻¹ Wᵢᵢ). Then G and W are conditioned on it, in place."""
+    values = np.arange(len(G)).reshape(sensors, -1)
+    own, identity = (values[:, :, None], values[:, None, :]), np.eye(values.shape[1])
+    chosen: list[int] = []
+    gains: list[float] = []
+    for _ in range(count):
+        gain = np.trace(np.linalg.solve(identity + G[own], W[own]), axis1=1, axis2=2)
+        gain[chosen] = -np.inf
+        chosen.append(best := int(gain.argmax()))
+        gains.append(max(float(gain[best]), 0.0))
+        i = values[best]
+        K = np.linalg.solve(identity + G[np.ix_(i, i)], G[i])
+        G -= G[:, i] @ K
+        W -= W[:, i] @ K
+        W -= K.T @ W[i]
+    return chosen, gains
+
+
+def _mean_variance(covariance: Covariance, rng: np.random.Generator) -> float:
+    target = covariance.point.target
+    if (variance := covariance.variance()) is not None:
+        return float(target.prior.space.average(variance))
+
+    def sampled() -> float:
+        errors = covariance.condition(fluctuations(target.prior, rng, BATCH), rng)
+        return float(target.prior.space.average(target.constrain(errors) ** 2).mean())
+
+    return float(np.mean([sampled() for _ in range(SAMPLES // BATCH)]))
