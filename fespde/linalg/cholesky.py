@@ -11,17 +11,32 @@ from .parallel import Array, Layout, on_root
 from .takahashi import selected_inverse
 
 
+class Analysis:
+    """The ordering and symbolic factor of the latest pattern, for all matrices that share it."""
+
+    def __init__(self) -> None:
+        self._pattern: tuple[Any, Any] = (), ()
+
+    def factorise(self, A: sparse.csc_matrix) -> Any:
+        pattern = A.indptr, A.indices
+        if not all(map(np.array_equal, pattern, self._pattern)):
+            self._pattern, self._symbolic = pattern, cholmod.analyze(A)
+        return self._symbolic.cholesky(A)
+
+
 class Cholesky:
     """P A Pᵀ = LLᵀ on rank 0, from each rank's `rows` of a positive definite A."""
 
-    def __init__(self, layout: Layout, rows: sparse.csr_array) -> None:
+    def __init__(
+        self, layout: Layout, rows: sparse.csr_array, analysis: Analysis | None = None
+    ) -> None:
         self.layout = layout
         blocks = layout.comm.gather(rows) if layout.comm.size > 1 else [rows]
 
         def factorise() -> None:
             A = sparse.csc_matrix(sparse.vstack(blocks, format="csr").T)
             try:
-                self._factor: Any = cholmod.cholesky(A)
+                self._factor: Any = analysis.factorise(A) if analysis else cholmod.cholesky(A)
             except cholmod.CholmodNotPositiveDefiniteError as error:
                 raise SolveError("a precision matrix is not positive definite") from error
 
@@ -30,6 +45,9 @@ class Cholesky:
     def solve(self, vectors: Array, tolerance: float = 0.0) -> Array:
         """A⁻¹ times a batch, to round-off whatever the tolerance."""
         return self.layout.through_root(lambda b: self._factor.solve_A(b), vectors)
+
+    def log_determinant(self) -> float:
+        return on_root(self.layout.comm, lambda: float(self._factor.logdet()))
 
     def inverse_diagonal(self) -> Array:
         """diag(A⁻¹), exactly."""

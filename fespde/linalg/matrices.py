@@ -4,8 +4,7 @@ import numpy as np
 from petsc4py import PETSc
 from scipy import sparse
 
-from ..errors import SolveError
-from .parallel import Array
+from .parallel import Array, Layout
 
 
 def owned_rows(matrix: PETSc.Mat) -> sparse.csr_array:
@@ -14,8 +13,23 @@ def owned_rows(matrix: PETSc.Mat) -> sparse.csr_array:
     return sparse.csr_array((values, columns, starts), shape=(len(starts) - 1, matrix.size[1]))
 
 
+def from_owned_rows(layout: Layout, rows: sparse.csr_array) -> PETSc.Mat:
+    """The square matrix of which this rank has `rows`. Stored zeros stay in its pattern."""
+    csr = rows.indptr.astype(PETSc.IntType), rows.indices.astype(PETSc.IntType), rows.data
+    sizes = layout.size, layout.global_size
+    return PETSc.Mat().createAIJ((sizes, sizes), csr=csr, comm=layout.comm)
+
+
+def scaled(matrix: PETSc.Mat, left: float | Array, right: float | Array) -> PETSc.Mat:
+    """diag(left) · matrix · diag(right)."""
+    result, (x, y) = matrix.copy(), matrix.createVecs()
+    y.array[:], x.array[:] = left, right
+    result.diagonalScale(y, x)
+    return result
+
+
 def combine(*terms: tuple[float, PETSc.Mat | Array]) -> PETSc.Mat:
-    """The sum of weighted matrices on the first one's pattern. An array stands for a diagonal."""
+    """The sum of weighted matrices. An array, which cannot come first, stands for a diagonal."""
     (weight, first), *rest = terms
     assert not isinstance(first, np.ndarray)
     result = first.copy()
@@ -26,7 +40,7 @@ def combine(*terms: tuple[float, PETSc.Mat | Array]) -> PETSc.Mat:
             diagonal.array[:] = weight * term
             result.setDiagonal(diagonal, PETSc.InsertMode.ADD_VALUES)
         else:
-            result.axpy(weight, term, PETSc.Mat.Structure.SUBSET_NONZERO_PATTERN)
+            result.axpy(weight, term, PETSc.Mat.Structure.UNKNOWN_NONZERO_PATTERN)
     return result
 
 
@@ -40,31 +54,3 @@ def multiply(matrix: PETSc.Mat, vectors: Array) -> Array:
         out[:, i] = y.array_r
     x.destroy(), y.destroy()
     return out
-
-
-class Iterative:
-    """Conjugate gradients on a positive definite matrix. PETSc options take the prefix `prior_`."""
-
-    def __init__(self, matrix: PETSc.Mat, preconditioner: str = "gamg") -> None:
-        matrix.setOption(PETSc.Mat.Option.SPD, True)
-        self._ksp = PETSc.KSP().create(matrix.comm)
-        self._ksp.setOptionsPrefix("prior_")
-        self._ksp.setOperators(matrix)
-        self._ksp.setType("cg")
-        self._ksp.setNormType(PETSc.KSP.NormType.UNPRECONDITIONED)
-        self._ksp.getPC().setType(preconditioner)
-        self._ksp.setFromOptions()
-        self._x, self._b = matrix.createVecs()
-
-    def solve(self, vectors: Array, tolerance: float = 1e-10) -> Array:
-        self._ksp.setTolerances(rtol=tolerance, atol=0.0, max_it=1000)
-        out = np.zeros(vectors.shape)
-        for i in range(vectors.shape[1]):
-            self._b.array[:] = vectors[:, i]
-            self._ksp.solve(self._b, self._x)
-            if (reason := self._ksp.getConvergedReason()) < 0:
-                raise SolveError(
-                    f"a solve with the prior's operator failed (PETSc reason {reason})"
-                )
-            out[:, i] = self._x.array_r
-        return out

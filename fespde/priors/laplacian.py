@@ -1,13 +1,13 @@
 """The prior that penalises the squared gradient."""
 
 import numpy as np
-from mpi4py import MPI
 from petsc4py import PETSc
 
 from ..fem.space import FieldSpace
-from ..linalg.matrices import combine, owned_rows
+from ..linalg.matrices import combine
 from ..linalg.parallel import Array
 from ..linalg.rational import inverse_root_poles
+from .fields import Given
 from .operator import EllipticOperator, LumpedMass
 from .protocol import Hyperparameter
 from .spde import SPDEPrior, require_positive
@@ -25,7 +25,7 @@ class Laplacian(SPDEPrior):
         space: FieldSpace,
         delta: float | None = None,
         *,
-        mean: float | Array | None = None,
+        mean: Given | None = None,
         kappa2: float | None = None,
     ) -> None:
         require_positive(delta=delta, kappa2=kappa2)
@@ -33,7 +33,7 @@ class Laplacian(SPDEPrior):
         super().__init__(space, mean, learned)
         self._delta = delta
         kappa2 = kappa2 or 1e-4 / float(np.sum(np.ptp(space.mesh.bounds, axis=1) ** 2))
-        self._operator = EllipticOperator(space, space.laplacian, LumpedMass(space), None, kappa2)
+        self._operator = EllipticOperator(space, space.laplacian, LumpedMass(space, kappa2))
 
     @property
     def delta(self) -> float:
@@ -43,22 +43,27 @@ class Laplacian(SPDEPrior):
         return self.delta * self._operator.multiply(fields)
 
     def covariance(self, fields: Array) -> Array:
-        return self._operator.solve(fields) / self.delta
+        return self._operator.solver().solve(fields) / self.delta
 
     def sample(self, rng: np.random.Generator, count: int) -> Array:
-        """(M⁻¹A)^(−1/2) M^(−1/2) times white noise, as a sum of shifted solves."""
-        A = self._operator
-        row_sums = abs(owned_rows(A.matrix)).sum(axis=1) / self.space.lumped_mass
-        largest = self.space.comm.allreduce(row_sums.max(initial=0.0), MPI.MAX)
-        noise = A.mass.colour(self.space.white_noise(rng, count))
-        poles = zip(*inverse_root_poles(A.kappa2, largest, 3e-3), strict=True)
-        draws = sum(c * A.shifted_solver(s).solve(noise, 1e-4) for c, s in poles)
+        """L^(−1/2) W^(−1/2) times white noise, as a sum of shifted solves."""
+        A, loads = self._operator, self._operator.mass.colour(self.space.white_noise(rng, count))
+        keep = self.space.suits_direct_solver  # so many multigrid hierarchies would fill the memory
+        poles = zip(*inverse_root_poles(1.0, A.top, 3e-3), strict=True)
+        draws = sum(c * A.solver(s, keep).solve(loads, 1e-4) for c, s in poles)
         return np.asarray(self.mean[:, None] + draws / np.sqrt(self.delta))
 
     def variance(self) -> Array | None:
         if not self.space.suits_direct_solver:
             return None
-        return self._operator.inverse_diagonal() / self.delta
+        return self._operator.factor().inverse_diagonal() / self.delta
+
+    def log_determinant(self) -> float | None:
+        """log det Q, or None where no Cholesky factor fits."""
+        if not self.space.suits_direct_solver:
+            return None
+        scale = self.space.unknowns * float(np.log(self.delta))
+        return scale + self._operator.factor().log_determinant()
 
     def precision_matrix(self) -> PETSc.Mat:
         return combine((self.delta, self._operator.matrix))

@@ -1,23 +1,27 @@
-"""The finite-element operator A = K + κ²M + κB that SPDE priors are made of."""
+"""The finite-element operator A = K + W + R that SPDE priors are made of."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 
 import numpy as np
+from mpi4py import MPI
 from petsc4py import PETSc
 
 from ..fem.space import FieldSpace
-from ..linalg.cholesky import Cholesky
-from ..linalg.matrices import Iterative, combine, multiply, owned_rows
-from ..linalg.parallel import Array, scale_rows
+from ..linalg.cholesky import Analysis, Cholesky
+from ..linalg.krylov import conjugate_gradients
+from ..linalg.matrices import combine, multiply, owned_rows, scaled
+from ..linalg.multigrid import DefiniteMatrix
+from ..linalg.parallel import Array, scale_rows, total
 from ..linalg.rational import square_root
 
 
 class LumpedMass:
-    """A diagonal M, which keeps A M⁻¹ A sparse."""
+    """A diagonal W = κ²M, which keeps A W⁻¹ A sparse. `kappa2` is a number or a field."""
 
-    def __init__(self, space: FieldSpace) -> None:
-        self.term = space.lumped_mass
+    def __init__(self, space: FieldSpace, kappa2: float | Array) -> None:
+        self.space = space
+        self.term = self.floor = kappa2 * space.lumped_mass
 
     def multiply(self, fields: Array) -> Array:
         return scale_rows(self.term, fields)
@@ -26,73 +30,96 @@ class LumpedMass:
         return scale_rows(1 / self.term, fields)
 
     def colour(self, noise: Array) -> Array:
-        """Turn white noise into draws from N(0, M)."""
+        """Turn white noise into draws from N(0, W)."""
         return scale_rows(np.sqrt(self.term), noise)
+
+    def log_determinant(self) -> float:
+        return float(total(self.space.comm, np.log(self.term).sum()))
 
 
 class ConsistentMass:
-    """The exactly integrated M."""
+    """W = κMκ, with the exactly integrated M. The diagonal `floor` lies below it."""
 
-    def __init__(self, space: FieldSpace) -> None:
-        self.term, self._root = space.mass, np.sqrt(space.lumped_mass)
-        self._solver = Iterative(space.mass, "jacobi")
+    def __init__(self, space: FieldSpace, kappa2: float | Array) -> None:
+        self.space, self.term = space, scaled(space.mass, kappa2**0.5, kappa2**0.5)
+        self._root = np.sqrt(kappa2 * space.lumped_mass)
+        # Against the lumped mass, M's spectrum is bounded by a single cell's, whatever the mesh.
+        self.floor = 0.01 * self._root**2
 
     def multiply(self, fields: Array) -> Array:
         return multiply(self.term, fields)
 
     def solve(self, fields: Array) -> Array:
-        return self._solver.solve(fields, 1e-12)
+        def lumped_solve(v: Array) -> Array:
+            return scale_rows(self._root**-2, v)
+
+        layout = self.space.layout
+        return conjugate_gradients(layout, self.multiply, lumped_solve, fields, 300, 1e-12).vectors
 
     def colour(self, noise: Array) -> Array:
-        """Turn white noise into draws from N(0, M)."""
+        """Turn white noise into draws from N(0, W)."""
 
-        def scaled(v: Array) -> Array:
+        def relative(v: Array) -> Array:
             return scale_rows(1 / self._root, self.multiply(scale_rows(1 / self._root, v)))
 
-        # Against the lumped mass, M's spectrum is bounded by a single cell's, whatever the mesh.
-        return scale_rows(self._root, square_root(scaled, 0.01, 3.0, noise))
+        return scale_rows(self._root, square_root(relative, 0.01, 3.0, noise))
+
+    def log_determinant(self) -> float:
+        return Cholesky(self.space.layout, owned_rows(self.term)).log_determinant()
 
 
 @dataclass(frozen=True, eq=False)
 class EllipticOperator:
-    """A = K + κ²M + κB, with the stiffness K and, for a Robin condition, a boundary mass B."""
+    """A = K + W + R: the stiffness, the mass weighted by κ², and a boundary term.
+
+    The eigenvalues of L = W⁻¹A are 1 or more, however κ varies. For another κ, `replace` the mass
+    and the boundary term: the stiffness and the symbolic factorisation carry over.
+    """
 
     space: FieldSpace
     stiffness: PETSc.Mat
     mass: LumpedMass | ConsistentMass
-    boundary: PETSc.Mat | None
-    kappa2: float
+    boundary: PETSc.Mat | None = None
+    analysis: Analysis = field(default_factory=Analysis)
+    _solvers: dict[float, Cholesky | DefiniteMatrix] = field(default_factory=dict, init=False)
 
     @cached_property
     def matrix(self) -> PETSc.Mat:
-        robin = [] if self.boundary is None else [(np.sqrt(self.kappa2), self.boundary)]
-        return combine((1.0, self.stiffness), (self.kappa2, self.mass.term), *robin)
+        boundary = [] if self.boundary is None else [(1.0, self.boundary)]
+        return combine((1.0, self.stiffness), (1.0, self.mass.term), *boundary)
 
     @cached_property
-    def _solver(self) -> Cholesky | Iterative:
-        return self.shifted_solver(0.0)
+    def top(self) -> float:
+        """Gershgorin's bound on the eigenvalues of L, kept well clear of 1."""
+        sums = abs(owned_rows(self.matrix)).sum(axis=1) / self.mass.floor
+        return 30 + float(self.space.comm.allreduce(sums.max(initial=0.0), MPI.MAX))
 
-    def shifted_solver(self, shift: float) -> Cholesky | Iterative:
-        """A solver for A + shift M."""
-        matrix = combine((1.0, self.matrix), (shift, self.mass.term)) if shift else self.matrix
-        return self._cholesky(matrix) if self.space.suits_direct_solver else Iterative(matrix)
-
-    def _cholesky(self, matrix: PETSc.Mat) -> Cholesky:
-        return Cholesky(self.space.layout, owned_rows(matrix))
+    @cached_property
+    def _batched(self) -> DefiniteMatrix:
+        return DefiniteMatrix(self.space.comm, owned_rows(self.matrix))
 
     def multiply(self, fields: Array) -> Array:
-        return multiply(self.matrix, fields)
+        return self._batched @ fields
 
-    def solve(self, fields: Array, tolerance: float = 1e-10) -> Array:
-        return self._solver.solve(fields, tolerance)
+    def solver(self, shift: float = 0.0, keep: bool = True) -> Cholesky | DefiniteMatrix:
+        """For A + shift W. One that is kept is factored or preconditioned only once."""
+        if not (solver := self._solvers.get(shift)):
+            direct = self.space.suits_direct_solver
+            solver = self.factor(shift) if direct else self._multigrid(shift)
+        if keep:
+            self._solvers[shift] = solver
+        return solver
 
-    def inverse_diagonal(self, shift: float = 0.0) -> Array:
-        """diag((A + shift M)⁻¹), by Takahashi's recursion."""
-        shifted = combine((1.0, self.matrix), (shift, self.mass.term))
-        return self._cholesky(shifted).inverse_diagonal()
+    def factor(self, shift: float = 0.0) -> Cholesky:
+        """The Cholesky factor of A + shift W."""
+        if isinstance(kept := self._solvers.get(shift), Cholesky):
+            return kept
+        return Cholesky(self.space.layout, owned_rows(self._shifted(shift)), self.analysis)
 
-    @cached_property
-    def sandwich_diagonal(self) -> Array:
-        """diag(A⁻¹ M A⁻¹), which is −d/dt diag((A + tM)⁻¹): only A's own fill is needed."""
-        t = 3e-4 * self.kappa2
-        return (self.inverse_diagonal(-t) - self.inverse_diagonal(t)) / (2 * t)
+    def _multigrid(self, shift: float) -> DefiniteMatrix:
+        if not shift:
+            return self._batched
+        return DefiniteMatrix(self.space.comm, owned_rows(self._shifted(shift)))
+
+    def _shifted(self, shift: float) -> PETSc.Mat:
+        return combine((1.0, self.matrix), (shift, self.mass.term)) if shift else self.matrix

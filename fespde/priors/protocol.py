@@ -1,7 +1,7 @@
 """What inference needs from a prior."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Literal, Protocol
 
 import numpy as np
@@ -16,12 +16,18 @@ class Hyperparameter:
     """A value that is to be learned, and its current guess.
 
     An "amplitude" scales the field by `value ** power`. A "shape" is any other positive value;
-    the prior's complexity grows as `value ** power`. A "level" is the field's constant mean.
+    the prior's complexity grows as `value ** power`, or neither way if that is 0. A "level" is the
+    field's constant mean. `nodes` masks the part of the field that it governs, unless that is all.
     """
 
     value: float
     role: Literal["amplitude", "shape", "level"]
     power: float = 1.0
+    nodes: Array | None = field(default=None, compare=False)
+
+    def indicator(self, space: FieldSpace) -> Array:
+        """The column that is 1 where this value governs the field."""
+        return space.interpolate(1.0 if self.nodes is None else self.nodes)[:, None]
 
 
 class Prior(Protocol):

@@ -1,4 +1,4 @@
-"""What the priors with the precision δ f(A) share."""
+"""What the priors that solve an SPDE share."""
 
 import copy
 from abc import ABC, abstractmethod
@@ -11,33 +11,36 @@ import numpy as np
 from ..errors import InputError, unknown_name
 from ..fem.space import FieldSpace
 from ..linalg.parallel import Array
+from .fields import Given, as_field
 from .operator import ConsistentMass, LumpedMass
 from .protocol import Hyperparameter
 
 MassName = Literal["lumped", "consistent"]
 
 
-def mass_matrix(space: FieldSpace, name: MassName) -> LumpedMass | ConsistentMass:
+def mass_matrix(
+    space: FieldSpace, name: MassName, kappa2: float | Array
+) -> LumpedMass | ConsistentMass:
     if name not in ("lumped", "consistent"):
         raise InputError(unknown_name("mass", name, ["lumped", "consistent"]))
-    return LumpedMass(space) if name == "lumped" else ConsistentMass(space)
+    return (LumpedMass if name == "lumped" else ConsistentMass)(space, kappa2)
 
 
 def require_positive(**values: object) -> None:
     for name, value in values.items():
-        numbers = np.asarray(1.0 if value is None else value, dtype=float)
-        if not np.all(np.isfinite(numbers) & (numbers > 0)):
-            raise InputError(f"the prior's {name} must be positive, not {value}.")
+        numbers = np.asarray(1.0 if value is None else value)
+        if numbers.dtype.kind not in "iuf" or not np.all(np.isfinite(numbers) & (numbers > 0)):
+            raise InputError(f"the prior's {name} must be a positive number, not {value}.")
 
 
 class SPDEPrior(ABC):
     """The mean, the learned values and the log density."""
 
     def __init__(
-        self, space: FieldSpace, mean: float | Array | None, learned: Mapping[str, Hyperparameter]
+        self, space: FieldSpace, mean: Given | None, learned: Mapping[str, Hyperparameter]
     ) -> None:
         self.space = space
-        self.mean = space.interpolate(0.0 if mean is None else mean)
+        self.mean = space.interpolate(0.0 if mean is None else as_field(space, "mean", mean))
         level = {"mean": Hyperparameter(0.0, "level")} if mean is None else {}
         self.learned = {**learned, **level}
 
