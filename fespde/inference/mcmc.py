@@ -35,7 +35,7 @@ class Tally:
     traces: list[Any] = field(default_factory=list)
     counts: dict[str, int] = field(default_factory=dict)
     draws: int = 0
-    next_diagnosis: int = 0
+    next_diagnosis: int = 100
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -65,6 +65,7 @@ class MCMC:
     def fit(self, target: Target, run: Run) -> Outcome:
         mode = MAP().fit(target, run)
         target, sampler = mode.point.target, SAMPLERS[self.sampler]
+        unknowns = target.prior.space.unknowns
         chains, tuning, gaussian = warm_up(mode.point, run, sampler, self.chains, self.warmup)
 
         def start() -> Tally:
@@ -76,14 +77,14 @@ class MCMC:
             state = self._tally(state, block, _traces(chains, block, state.gauges))
             if state.draws < state.next_diagnosis:
                 return Step(state, block.record)
-            mixing = diagnose(np.array(state.traces))
+            mixing = diagnose(np.array(state.traces), unknowns)
             found = {"r_hat": mixing.r_hat, "ess": mixing.ess} if mixing.ess else {}
             # A diagnosis reads the whole traces, so they come ever more seldom.
             state = replace(state, next_diagnosis=int(1.15 * state.draws))
             return Step(state, block.record | found, self._suffices(mixing))
 
         tally = run.iterate("sampling", Tally, start, step, self.max_iterations)
-        mixing = diagnose(np.array(tally.traces))
+        mixing = diagnose(np.array(tally.traces), unknowns)
         checks = mixing_checks(mixing, self.r_hat, self.ess) + rejection_checks(tally.counts)
         if unsettled := bool(target.learned) and not mode.converged:
             message = "The learned values had not settled when the chains took them. Give them."

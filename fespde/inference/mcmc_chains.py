@@ -9,7 +9,7 @@ import numpy as np
 from ..errors import SolveError
 from ..linalg.parallel import Array
 from .mcmc_gaussian import Gaussian
-from .mcmc_samplers import Sampler
+from .mcmc_samplers import DRAWS, Sampler
 from .run import Record, Run, Step
 from .target import Point
 
@@ -112,7 +112,7 @@ def warm_up(
             # Where the posterior is curved, the mode's Jacobian misses directions that are stiff
             # elsewhere, and those would set the step.
             spread = np.linspace(0, block.data_costs.size - 1, ANCHORS).astype(int)
-            anchors = np.hstack(block.draws.transpose(2, 0, 1))[:, spread]
+            anchors = block.draws[:, spread % DRAWS, spread // DRAWS]
             state = replace(state, mean=block.batch.mean(axis=1), anchors=anchors)
         if curved and done >= halfway:
             # Short trajectories hide the width, so an estimate may rise faster than it falls.

@@ -23,20 +23,20 @@ class Mixing(NamedTuple):
 def gauges(gaussian: Gaussian) -> Array:
     """Columns that read a field in its best informed directions, and then at a spread of nodes."""
     space = gaussian.target.prior.space
-    nodes = np.linspace(0, space.unknowns - 1, NODES).round()
+    nodes = np.linspace(0, space.unknowns - 1, min(NODES, space.unknowns)).round()
     return np.hstack([gaussian.directions[:, :DIRECTIONS], space.numbering[:, None] == nodes])
 
 
-def diagnose(traces: Array) -> Mixing:
+def diagnose(traces: Array, unknowns: int) -> Mixing:
     """`traces` has the axes (draw, chain, quantity), and ends with the nodes."""
     from arviz_stats.base import array_stats
 
-    traces = traces.T
-    if not np.ptp(traces[-NODES:], axis=2).all():  # ArviZ counts a constant as independent draws
+    traces, nodes = traces.T, traces.T[-min(NODES, unknowns) :]
+    if not np.ptp(nodes, axis=2).all():  # ArviZ counts a constant as independent draws
         return Mixing(np.inf, 0.0, 1.0)
     traces = traces[np.ptp(traces, axis=(1, 2)) > 0]  # the misfit, if no datum sees the field
     bulk, tail = array_stats.ess(traces), array_stats.ess(traces, method="tail", prob=0.05)
-    errors = array_stats.mcse(traces[-NODES:], method="sd") / traces[-NODES:].std(axis=(1, 2))
+    errors = array_stats.mcse(nodes, method="sd") / nodes.std(axis=(1, 2))
     r_hat, ess = array_stats.rhat(traces).max(), min(bulk.min(), tail.min())
     return Mixing(float(r_hat), float(ess), float(np.sqrt(np.mean(errors**2))))
 

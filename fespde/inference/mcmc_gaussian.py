@@ -73,7 +73,7 @@ class Gaussian:
     def covariance(self, load: Array) -> Array:
         target, A = self.target, self.reduction
         product = target.constrain(target.prior.covariance(load[:, None]))[:, 0]
-        return product - A @ target.layout.gram(A, load)
+        return np.asarray(product - A @ target.layout.gram(A, load))
 
     def width(self, first: Array, second: Array) -> float:
         """The std of two batches of draws in their widest direction, in this Gaussian's stds.
