@@ -115,12 +115,20 @@ class LowRankCovariance(Covariance):
         return np.asarray(np.maximum(prior - np.einsum("ij,ij->i", A, A), 0.0))
 
 
-def invert(point: Point, rng: np.random.Generator, max_rank: int = FEW_DATA) -> Covariance:
-    """Σ in the most exact form that the problem allows."""
-    prior, layout = point.target.prior, point.target.layout
+def factorised(point: Point) -> SparseCovariance | None:
+    """Σ by a sparse factor, if Q and J are sparse and it fits."""
+    prior = point.target.prior
     sparse_model = isinstance(point.prediction, SparsePrediction)
     if sparse_model and prior.space.suits_direct_solver and (Q := prior.precision_matrix()):
         return SparseCovariance(point, owned_rows(Q), point.prediction.jacobian)
+    return None
+
+
+def invert(point: Point, rng: np.random.Generator, max_rank: int = FEW_DATA) -> Covariance:
+    """Σ in the most exact form that the problem allows."""
+    prior, layout = point.target.prior, point.target.layout
+    if exact := factorised(point):
+        return exact
     max_rank = min(max_rank, max(int(LOW_RANK_BYTES / 8 / layout.global_size), 32))
     update = block_krylov(
         layout, prior.covariance, point.tangent, point.adjoint, len(point.residual), max_rank, rng

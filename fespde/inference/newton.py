@@ -7,7 +7,7 @@ import numpy as np
 from ..errors import SolveError
 from ..linalg.krylov import conjugate_gradients
 from ..linalg.parallel import Array, Operator
-from .covariance import invert
+from .covariance import factorised, invert
 from .evidence import evidence
 from .run import Run, Step
 from .target import Point, Target
@@ -49,6 +49,9 @@ def find_mode(target: Target, run: Run, max_iterations: int, tolerance: float) -
     """Stop when the step is `tolerance` of the mode's distance from the prior's mean."""
     target = replace(target, accuracy=min(target.accuracy, max(tolerance, 1e-8) / 30))
     latest: list[Point] = []
+    # With nothing to learn, a linear model's Hessian never changes, and one factor is exact.
+    fixed = target.evaluator.model.linear and not target.learned
+    exact = factorised(target.at(target.prior.mean)) if fixed else None
 
     def step(state: Mode, rng: np.random.Generator) -> Step[Mode]:
         point = latest.pop() if latest else target.updated(state.learned).at(state.mean)
@@ -63,6 +66,8 @@ def find_mode(target: Target, run: Run, max_iterations: int, tolerance: float) -
                 change /= 2  # the last step overshot
             point = point.under(point.target.updated(learning.moved(change)))
             preconditioner, forcing = covariance.preconditioner, 1e-3
+        elif exact:
+            preconditioner, forcing = exact.solve, 1e-3
         else:
             preconditioner, forcing = point.target.prior.covariance, state.forcing
         new, decrement = newton_step(point, preconditioner, 200, forcing)
