@@ -86,7 +86,7 @@ def test_the_keys_reach_their_objects(read, encoding):
         ("range", "rnage", r"\[prior\]: unknown key 'rnage'. Did you mean 'range'"),
         ("range = 0.5", 'tpye = "matern"', "Did you mean 'type'"),
         ("range = 0.5", 'type = "mattern"', "Did you mean 'matern'"),
-        ("range = 0.5", 'range = "long"', 'range = "long": expected number'),
+        ("range = 0.5", 'kappa2 = "low"', 'kappa2 = "low": expected number'),
         ("range = 0.5", "range = true", "range = true: should be a number"),
         ("range = 0.5", "range = nan", "finite"),
         ("range = 0.5", "std = -1", r"\[prior\].*std.*positive"),

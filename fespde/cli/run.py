@@ -4,6 +4,7 @@ import time
 from dataclasses import replace
 from pathlib import Path
 
+from ..errors import InputError
 from ..files.problem import Problem, read_problem
 from ..files.results import save
 from ..files.run_folder import CHECKPOINT, RunFolder
@@ -15,9 +16,25 @@ from .terminal import say, warn
 
 
 def run(path: Path, output: Path, resume: bool) -> None:
-    start, folder = time.perf_counter(), RunFolder(output)
-    folder.require_available(resume)
+    start = time.perf_counter()
+    RunFolder(output).require_available(resume)
     problem = read_problem(path)
+    if (picture := problem.picture) is None:
+        _run(problem, output, resume, start)
+        return
+    if not resume and (held := picture.written(output)):
+        raise InputError(f"{held[0]} already exists. Choose another folder.")
+    for channel in picture.channels:
+        RunFolder(output / channel).require_available(resume)
+    for channel in picture.channels:
+        if channel != picture.channels[0]:
+            start, problem = time.perf_counter(), read_problem(path, channel=channel)
+        _run(problem, output / channel, resume, start)
+    say(f"Images: {', '.join(map(str, picture.write(output)))}")
+
+
+def _run(problem: Problem, output: Path, resume: bool, start: float) -> None:
+    folder = RunFolder(output)
     with folder.claim(problem, resume):
         if folder.finished:
             say("This run has already finished.")

@@ -12,6 +12,7 @@ from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any, TypeVar
 
+import numpy as np
 from mpi4py import MPI
 from pydantic import NonNegativeInt
 
@@ -20,6 +21,7 @@ from ..fem import shapes
 from ..fem.mesh import Mesh
 from ..fem.mesh_files import read_mesh
 from ..fem.probe import OutsideMesh, Probe
+from ..fem.scattered import mesh_around
 from ..fem.space import FieldSpace
 from ..inference.infer import METHODS, default_method
 from ..linalg.parallel import Indices, on_root
@@ -28,7 +30,8 @@ from ..priors.laplacian import Laplacian
 from ..priors.matern import Matern
 from ..priors.protocol import Prior
 from .measurements import Measurements, read_measurements
-from .problem_file import ProblemFile, Source
+from .problem_file import ImageSource, ProblemFile, Source
+from .problem_images import Picture, read_picture
 from .problem_keys import checked_keys
 from .problem_models import find_model
 from .tables import Table, list_lines
@@ -50,6 +53,7 @@ class Problem:
     types: the name of the "model", the "prior" and the "method".
     inputs: every file that was read, the problem file first.
     warnings: what was skipped or repaired on the way.
+    picture: the first image among the observations, if there is one.
     """
 
     file: ProblemFile
@@ -62,24 +66,30 @@ class Problem:
     types: Mapping[str, str]
     inputs: Sequence[Path]
     warnings: Sequence[str]
+    picture: Picture | None
 
 
-def read_problem(path: Path, *, points_only: bool = False) -> Problem:
+def read_problem(path: Path, *, points_only: bool = False, channel: str = "red") -> Problem:
     """Read, check and build everything, but solve nothing. Collective.
 
     points_only: the tables say where to measure, and need hold no values.
+    channel: the one to take from a colour image.
     """
     file = on_root(MPI.COMM_WORLD, lambda: ProblemFile.read(path))
     builder = _Builder(file)
     factory, sources = builder.model_factory(), file.sources
-    mesh = builder.mesh()
+    mesh = None if file.leaves_mesh_open else builder.mesh()
+    measurements = [builder.measurements(each, mesh, points_only, channel) for each in sources]
+    mesh = mesh or builder.mesh_for(measurements)
     with file.section("field") as keys:
         space = builder.call(FieldSpace, keys, mesh)
     prior = builder.prior(space)
-    measurements = [builder.measurements(source, space, points_only) for source in sources]
+    for each in measurements:
+        with outside_mesh(each.path, each.lines):
+            Probe(space.function_space, each.observations.points)
     model = builder.model(factory, space, measurements)
     method, seed = builder.method(prior, model)
-    records = builder.types, builder.inputs, builder.warnings
+    records = builder.types, builder.inputs, builder.warnings, builder.picture
     return Problem(file, space, measurements, model, prior, method, seed, *records)
 
 
@@ -89,7 +99,8 @@ def outside_mesh(path: Path, lines: Indices) -> Iterator[None]:
     try:
         yield
     except OutsideMesh as error:
-        raise InputError(f"{path}, {list_lines(lines[error.indices].tolist())}: {error}") from None
+        where = f", {list_lines(lines[error.indices].tolist())}" if len(lines) else ""
+        raise InputError(f"{path}{where}: {error}") from None
 
 
 def _choose(keys: dict[str, Any], key: str, among: Mapping[str, Any], default: str) -> str:
@@ -119,6 +130,7 @@ class _Builder:
         self.inputs = [file.path]
         self.types: dict[str, str] = {}
         self.warnings: list[str] = []
+        self.picture: Picture | None = None
 
     def call(
         self,
@@ -151,13 +163,33 @@ class _Builder:
         self.warnings += [str(each.message) for each in repairs if each.category is UserWarning]
         return mesh
 
+    def mesh_for(self, measurements: Sequence[Measurements]) -> Mesh:
+        """A node a pixel for an image, and otherwise a mesh around the points."""
+        with self.file.section("mesh") as keys:
+            points = [each.observations.points for each in measurements]
+            if len({each.shape[1] for each in points}) > 1:
+                found = (
+                    f"{m.path.name} is {m.observations.points.shape[1]}D" for m in measurements
+                )
+                raise InputError(f"{', '.join(found)}. Give every table the same coordinates.")
+            if self.picture and not keys:
+                return self.picture.grid.space.mesh
+            return self.call(mesh_around, keys, np.vstack(points))
+
     def prior(self, space: FieldSpace) -> Prior:
         with self.file.section("prior") as keys:
             name = self.types["prior"] = _choose(keys, "type", PRIORS, "matern")
             return self.call(PRIORS[name], keys, space, elsewhere=["type"])
 
-    def measurements(self, source: Source, space: FieldSpace, points_only: bool) -> Measurements:
+    def measurements(
+        self, source: Source | ImageSource, mesh: Mesh | None, points_only: bool, channel: str
+    ) -> Measurements:
         path = self.input(source.file)
+        if isinstance(source, ImageSource):
+            mask = self.input(source.mask) if source.mask else None
+            picture, found = read_picture(path, mask, source, channel, self.picture)
+            self.picture = self.picture or picture
+            return found
 
         def read() -> Measurements:
             return read_measurements(
@@ -165,14 +197,12 @@ class _Builder:
                 source.quantity,
                 source.noise,
                 source.no_data,
-                dimension=space.mesh.dimension,
+                dimension=mesh.dimension if mesh else None,
                 name=source.name,
                 points_only=points_only,
             )
 
-        found = on_root(space.comm, read)
-        with outside_mesh(path, found.lines):
-            Probe(space.function_space, found.observations.points)
+        found = on_root(MPI.COMM_WORLD, read)
         self.warnings += found.warnings
         return found
 

@@ -11,11 +11,13 @@ from typing import Annotated, Any, Literal
 from pydantic import Field
 
 from ..errors import InputError, unknown_name
+from .images import SUFFIXES
 from .problem_keys import checked_keys
 from .text import decode, read_bytes
 
 SECTIONS = ("mesh", "field", "model", "prior", "observations", "inference")
-_REQUIRED = {"mesh": "[mesh]", "model": "[model]", "observations": "[[observations]]"}
+# The models that need no real boundary, and so can do with a mesh that is made for the data.
+_FIELD_MODELS = ("direct", "blur")
 
 
 @dataclass(frozen=True)
@@ -29,6 +31,17 @@ class Source:
     no_data: float | str | list[float | str] | None = None
     decimal: Literal[".", ","] | None = None
     sheet: str | None = None
+    name: str = ""
+
+
+@dataclass(frozen=True)
+class ImageSource:
+    """The keys of an [[observations]] section whose file is an image."""
+
+    file: str
+    quantity: str = "field"
+    noise: Annotated[float, Field(gt=0)] | None = None
+    mask: str | None = None
     name: str = ""
 
 
@@ -49,16 +62,34 @@ class ProblemFile:
             if name in SECTIONS:
                 several = name == "observations" and isinstance(keys, list) and keys
                 if not all(isinstance(each, dict) for each in (keys if several else [keys])):
-                    header = _REQUIRED.get(name, f"[{name}]")
+                    header = f"[[{name}]]" if name == "observations" else f"[{name}]"
                     raise InputError(f"{path}: write {header} once, with its keys below it.")
             elif isinstance(keys, dict | list):
                 raise InputError(f"{path}: {unknown_name('section', name, SECTIONS)}")
             else:
                 raise InputError(f"{path}: the key '{name}' is in no section. Move it into one.")
-        for name, header in _REQUIRED.items():
-            if name not in sections:
+        file = cls(path, text, {"model": {"type": "direct"}} | sections)
+        for header, missing in {
+            "[[observations]]": "observations" not in sections,
+            "[model]": "model" not in sections and not file.leaves_mesh_open,
+            "[mesh]": "mesh" not in sections and not file.measures_field and not file.own_model,
+        }.items():
+            if missing:
                 raise InputError(f"{path}: the section {header} is missing. Add it.")
-        return cls(path, text, sections)
+        return file
+
+    @property
+    def leaves_mesh_open(self) -> bool:
+        """Whether the mesh is to be made for the data."""
+        return bool(self.sections.get("mesh", {}).keys() <= {"nodes", "margin"})
+
+    @property
+    def measures_field(self) -> bool:
+        return str(self.sections["model"].get("type")).lower() in _FIELD_MODELS
+
+    @property
+    def own_model(self) -> bool:
+        return ":" in str(self.sections["model"].get("type"))
 
     @contextmanager
     def section(self, name: str) -> Iterator[dict[str, Any]]:
@@ -67,13 +98,13 @@ class ProblemFile:
             yield dict(self.sections.get(name, {}))
 
     @property
-    def sources(self) -> list[Source]:
+    def sources(self) -> list[Source | ImageSource]:
         sections, sources = self.sections["observations"], []
-        direct = str(self.sections["model"].get("type")).lower() == "direct"
-        implied = {"quantity": "field"} if direct else {}
+        implied = {"quantity": "field"} if self.measures_field else {}
         for number, keys in enumerate([sections] if isinstance(sections, dict) else sections, 1):
             with self._blaming(f"[[observations]] number {number}"):
-                sources.append(Source(**checked_keys(Source, implied | keys)))
+                kind = ImageSource if str(keys.get("file")).lower().endswith(SUFFIXES) else Source
+                sources.append(kind(**checked_keys(kind, implied | keys)))
         return sources
 
     def locate(self, name: str | Path) -> Path:
