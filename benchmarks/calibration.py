@@ -22,7 +22,8 @@ def compare(label, posterior, mean, std, bound):
         f"{label}: std ratio median {np.median(ratio):.3f}, within {bound:.0%} at"
         f" {np.mean(abs(ratio - 1) < bound):.1%} of nodes; mean off by"
         f" {rms((posterior.mean - mean) / std):.3f} std;"
-        f" {posterior.summary.gradient_evaluations} gradients; converged {posterior.summary.converged}",
+        f" {posterior.summary.gradient_evaluations} gradients;"
+        f" converged {posterior.summary.converged}",
         flush=True,
     )
 
@@ -118,8 +119,8 @@ def spe10():
         posterior = fespde.infer(fespde.Matern(space), flow(space, observations))
         error = posterior.mean - space.interpolate(truth)
         print(
-            f"Layer {layer}, contrast {np.exp(np.ptp(logs)):.0e}: rms error {rms(error):.2f} against"
-            f" a spread of {logs.std():.2f}; 95% intervals hold"
+            f"Layer {layer}, contrast {np.exp(np.ptp(logs)):.0e}: rms error {rms(error):.2f}"
+            f" against a spread of {logs.std():.2f}; 95% intervals hold"
             f" {np.mean(abs(error) < 1.96 * posterior.std):.1%}\n{posterior.summary}",
             flush=True,
         )

@@ -37,7 +37,8 @@ if space.comm.rank == 0:
     # A sweep waits for the busiest rank of each phase.
     speed_up = space.unknowns / np.max(work, axis=0).sum()
     print(
-        f"ranks {space.comm.size}, most nodes {np.sum(work, axis=1).max()}, largest halo {max(halos)},"
-        f" phases {len(pattern.phases)}, ideal speed-up of a sweep {speed_up:.1f}, MB beyond imports:"
-        f" rank 0 {memory[0]:.0f}, median {np.median(memory):.0f}"
+        f"ranks {space.comm.size}, most nodes {np.sum(work, axis=1).max()},"
+        f" largest halo {max(halos)}, phases {len(pattern.phases)},"
+        f" ideal speed-up of a sweep {speed_up:.1f},"
+        f" MB beyond imports: rank 0 {memory[0]:.0f}, median {np.median(memory):.0f}"
     )

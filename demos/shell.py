@@ -15,7 +15,6 @@ parser.add_argument("-o", "--output", type=Path, default=Path("output/shell"))
 parser.add_argument("--refinement", type=int, default=3, help="4 is the paper's size")
 parser.add_argument("--velocities", type=Path, help="noise-free values (default: simulate them)")
 parser.add_argument("--wells", type=int, default=0, help="pressure wells to add")
-parser.add_argument("--samples", type=int, default=200, help="for the error bars")
 options = parser.parse_args()
 
 space = fespde.FieldSpace(fespde.shell(options.refinement), degree=2)
@@ -24,7 +23,7 @@ wells = [shell_problem.wells(space, options.wells)] if options.wells else []
 model = shell_problem.darcy(space, [velocities, *wells])
 prior = fespde.Matern(space, kappa2=1e-4, mean=0.1)  # the paper's; δ is learned
 
-posterior = fespde.infer(prior, model, fespde.SVI(samples=options.samples), progress=True)
+posterior = fespde.infer(prior, model, progress=True)
 fespde.save(posterior, options.output)
 
 truth = space.interpolate(shell_problem.true_field)

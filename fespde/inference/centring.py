@@ -4,46 +4,43 @@ The mean of a Gaussian q makes the cost's gradient vanish on average: ∇cost(μ
 the tilt is the gradient's average over q less its value at μ.
 """
 
+from copy import copy
 from dataclasses import replace
 
 import numpy as np
 
 from ..errors import SolveError
-from ..linalg.krylov import conjugate_gradients
-from ..linalg.parallel import Array, Operator
+from ..linalg.parallel import Array
 from ..priors.protocol import fluctuations
-from .covariance import FEW_DATA, Covariance, LowRankCovariance, invert
-from .target import Point
+from .covariance import Covariance, LowRankCovariance, invert
 
 UNINFORMED_SAMPLES = 32
 REACH = 0.1  # of the finite differences, in stds
 
 
-def recentre(
-    point: Point, tilt: Array, preconditioner: Operator, rng: np.random.Generator
-) -> Point:
-    """One full Gauss-Newton step from q's mean, with q's `tilt` and covariance to fall back on.
+def recentre(covariance: Covariance, tilt: Array, rng: np.random.Generator) -> Covariance:
+    """Take one full Gauss-Newton step from q's mean, and return the covariance there.
 
     It is not repeated: a tilt belongs to its point, and misleads along a curved valley.
     """
-    target = point.target
-    if len(point.residual) <= FEW_DATA or target.evaluator.model.linear:
-        covariance = invert(point, rng)
-        step = covariance.solve((point.gradient + best_tilt(covariance, tilt, rng))[:, None])
-    else:
-        load = (point.gradient + tilt)[:, None]
-        step = conjugate_gradients(
-            target.layout, point.hessian, preconditioner, load, 60, 0.01
-        ).vectors
+    point, target = covariance.point, covariance.point.target
+    step = covariance.solve((point.gradient + best_tilt(covariance, tilt, rng))[:, None])
     try:
         moved = target.at(point.field - target.constrain(step[:, 0]))
     except SolveError:
-        return point
+        return covariance
     # A mean fits about as well as a sample does. If it fits worse, the expansion has failed.
-    return moved if moved.cost < point.cost + len(point.residual) else point
+    if moved.cost > point.cost + len(point.residual):
+        return covariance
+    if isinstance(covariance, LowRankCovariance) and not target.evaluator.model.linear:
+        return invert(moved, rng)
+    covariance = copy(covariance)
+    covariance.point = moved
+    return covariance
 
 
 def best_tilt(covariance: Covariance, fallback: Array, rng: np.random.Generator) -> Array:
+    """q's own tilt is the `fallback`, for where the informed directions are too many."""
     if covariance.point.target.evaluator.model.linear:
         return np.zeros_like(fallback)
     if isinstance(covariance, LowRankCovariance):

@@ -136,4 +136,4 @@ def invert(point: Point, rng: np.random.Generator, max_rank: int = FEW_DATA) -> 
     if update.complete:
         return LowRankCovariance(point, update)
     # In the directions of the basis alone, a sample's norm is √rank.
-    return Covariance(point, update.covariance, error=0.1 * np.sqrt(max_rank))
+    return Covariance(point, update.covariance, error=0.2 * np.sqrt(max_rank))

@@ -5,6 +5,7 @@ from typing import cast
 
 import numpy as np
 
+from ..fem.space import FieldSpace
 from ..linalg.parallel import Array
 from ..linalg.triangular import TriangularFactor
 from ..linalg.vecchia import vecchia
@@ -53,16 +54,23 @@ def std_of(exact_variance: Array | None, deviations: Array) -> Array:
     return np.asarray(np.sqrt(np.einsum("ij,ij->i", deviations, deviations) / deviations.shape[1]))
 
 
-def gauss_newton_error_bars(point: Point, run: Run, samples: int) -> tuple[ErrorBars, Covariance]:
+def sample_count(asked: int | None, space: FieldSpace) -> int:
+    return asked or (200 if space.unknowns <= 100_000 else 96)
+
+
+def gauss_newton_error_bars(
+    point: Point, run: Run, samples: int | None
+) -> tuple[ErrorBars, Covariance]:
     target, prior, rng = point.target, point.target.prior, run.rng("error bars")
+    samples, inverted = sample_count(samples, prior.space), point
     with run.costs.timed("error_bars"):
         draws = fluctuations(prior, rng, samples)
         if not prior.space.suits_direct_solver and len(point.residual) > FEW_DATA:
             pattern = build_pattern(prior.space, "nearest", "maximin", min(20, samples // 4))
             stand_in = cast(Prior, _StandIn(prior, vecchia(pattern, draws)))
-            point = point.under(replace(target, prior=stand_in))
+            inverted = point.under(replace(target, prior=stand_in))
         prior_std = std_of(prior.variance(), target.constrain(draws))
-        covariance = invert(point, rng)
+        covariance = invert(inverted, rng)
 
         def step(state: Sampling, rng: np.random.Generator) -> Step[Sampling]:
             batch = state.draws[:, state.done : state.done + BATCH]
@@ -80,6 +88,9 @@ def gauss_newton_error_bars(point: Point, run: Run, samples: int) -> tuple[Error
         f"the Gauss-Newton precision at the mean, inverted {how} by {covariance.description}"
     )
     error = 0.0 if variance is not None else (2 * samples) ** -0.5
-    return ErrorBars(
-        std_of(variance, state.draws), prior_std, state.draws, description, error
-    ), covariance
+    if inverted is not point:
+        covariance = Covariance(
+            point, covariance.preconditioner, covariance.error or 0.1, state.converged
+        )
+    bars = ErrorBars(std_of(variance, state.draws), prior_std, state.draws, description, error)
+    return bars, covariance

@@ -38,12 +38,13 @@ class Laplace:
     """The Gaussian at the mode with the precision Q + JᵀJ. For a linear model it is exact.
 
     tolerance: stop when a step is this fraction of the way from the prior's mean.
-    samples: how many the result keeps. Where no exact std is affordable, it comes from them.
+    samples: how many the result keeps. Where no exact std is affordable, it comes from them. The
+        default is 200, and 96 above 100,000 unknowns.
     """
 
     max_iterations: int = 100
     tolerance: float = 1e-3
-    samples: int = 200
+    samples: int | None = None
 
     def __post_init__(self) -> None:
         require_at_least(self, max_iterations=1, tolerance=0, samples=8)

@@ -11,7 +11,7 @@ from .adam_ascent import AdamAscent, AdamState
 from .centring import best_tilt, recentre
 from .checks import curvature_checks, uncalibrated
 from .covariance import FEW_DATA
-from .error_bars import gauss_newton_error_bars, std_of
+from .error_bars import gauss_newton_error_bars, sample_count, std_of
 from .families import CovarianceFactor, Family, PrecisionFactor
 from .method import ErrorBars, Outcome, require_at_least
 from .natural_ascent import NaturalAscent, NaturalState
@@ -28,7 +28,8 @@ class SVI:
 
     max_iterations, batch: an iteration solves for `batch` samples of q.
     tolerance: stop when the mean's steps are this fraction of a std.
-    samples: how many the result keeps. Where no exact std is affordable, it comes from them.
+    samples: how many the result keeps. Where no exact std is affordable, it comes from them. The
+        default is 200, and 96 above 100,000 unknowns.
     calibrate: False keeps q's own error bars, which are too small when data see far.
     start: "mode" first finds the mode, and learns by marginal likelihood there. "prior" starts at
         the prior's mean and learns by VB-EM. The default is "mode" for up to 1,000 measurements,
@@ -42,9 +43,9 @@ class SVI:
     """
 
     max_iterations: int = 500
-    tolerance: float = 0.05
+    tolerance: float = 0.1
     batch: int = 8
-    samples: int = 200
+    samples: int | None = None
     calibrate: bool = True
     start: Literal["mode", "prior"] | None = None
     pattern: PatternName = "nearest"
@@ -99,11 +100,12 @@ class SVI:
         if not self.calibrate:
             bars = self._own_error_bars(ascent.family(state.factor), point.target, run)
             return Outcome(point, bars, converged, intervals, [uncalibrated()])
-        rng, q = run.rng("centring"), ascent.family(state.factor)
-        with run.costs.timed("centring"):
-            point = recentre(point, ascent.tilt(state, point), q.covariance, rng)
         bars, covariance = gauss_newton_error_bars(point, run, self.samples)
-        tilt = best_tilt(covariance, ascent.tilt(state, point), rng)
+        with run.costs.timed("error_bars"):
+            rng = run.rng("centring")
+            covariance = recentre(covariance, ascent.tilt(state, point), rng)
+            point = covariance.point
+            tilt = best_tilt(covariance, ascent.tilt(state, point), rng)
         checks = curvature_checks(point, point.gradient + tilt, covariance, bars)
         return Outcome(point, bars, converged, intervals, checks)
 
@@ -120,7 +122,8 @@ class SVI:
 
     def _own_error_bars(self, q: Family, target: Target, run: Run) -> ErrorBars:
         space, rng = target.prior.space, run.rng("error bars")
-        deviations = target.constrain(q.draw(space.white_noise(rng, self.samples)))
+        samples = sample_count(self.samples, space)
+        deviations = target.constrain(q.draw(space.white_noise(rng, samples)))
         if (variance := target.prior.variance()) is None:
             prior_std = std_of(None, target.constrain(fluctuations(target.prior, rng, 32)))
         else:
@@ -129,7 +132,7 @@ class SVI:
             return ErrorBars(
                 np.sqrt(q.variance()), prior_std, deviations, "uncalibrated q, exactly"
             )
-        description = f"uncalibrated q, from {self.samples} samples"
+        description = f"uncalibrated q, from {samples} samples"
         return ErrorBars(
-            std_of(None, deviations), prior_std, deviations, description, (2 * self.samples) ** -0.5
+            std_of(None, deviations), prior_std, deviations, description, (2 * samples) ** -0.5
         )

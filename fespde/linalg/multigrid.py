@@ -8,7 +8,9 @@ from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
+from mpi4py import MPI
 from petsc4py import PETSc
+from scipy import sparse
 
 from ..errors import InputError, SolveError
 from .batch_matrix import Matrix, Sparsity, to_petsc
@@ -26,6 +28,7 @@ GAMG = {
     "pc_gamg_threshold": 0.01,
     "pc_gamg_prolongator_filter": 0.03,  # keeps the coarse levels of tetrahedral meshes sparse
 }
+BATCH = 16  # more columns at once take memory and gain little
 REBUILD_COST = 60  # about what building the coarse levels costs, in iterations
 
 
@@ -190,3 +193,27 @@ def _step(alpha: Any, p: Any, q: Any, x: Any, r: Any, b: Any, weights: Any) -> A
             sums[0, c] += weights[i] * r[i, c] * r[i, c]
             sums[1, c] += x[i, c] * b[i, c]
     return sums
+
+
+class DefiniteMatrix:
+    """One fixed matrix of a Laplacian's kind: products and multigrid solves of whole batches."""
+
+    def __init__(self, comm: MPI.Comm, rows: sparse.csr_array) -> None:
+        sparsity = Sparsity(comm, rows)
+        self._level, self._multigrid = Level(sparsity, sparsity.data), Multigrid(sparsity, {})
+        self._row_sums = self._level @ np.ones((sparsity.size, 1))
+
+    def __matmul__(self, x: Array) -> Array:
+        return self._level @ np.ascontiguousarray(x)
+
+    def solve(self, b: Array, tolerance: float = 1e-10) -> Array:
+        # The constant is solved for apart: where it is nearly free, it would be all of the norm.
+        comm, x = self._multigrid.comm, np.empty(b.shape)
+        level = total(comm, b.sum(axis=0)) / total(comm, self._row_sums.sum())
+        for start in range(0, b.shape[1], BATCH):
+            part = slice(start, start + BATCH)
+            rest = b[:, part] - level[part] * self._row_sums
+            x[:, part] = self._multigrid.solve(
+                self._level, np.ascontiguousarray(rest), tolerance, None
+            )
+        return np.add(x, level, out=x)
