@@ -112,7 +112,7 @@ def _information(space: FieldSpace, bars: ErrorBars) -> Check:
         )
         return Check("information", False, message, removed)
     message = f"The data remove {max(removed, 0):.0%} of the prior's variance."
-    if (share := space.average(1.0 * (ratio > LITTLE))) >= 0.01:
+    if (share := space.average((ratio > LITTLE).astype(float))) >= 0.01:
         message += (
             f" In {share:.0%} of the domain they narrow the std by less than {1 - LITTLE:.0%}."
         )

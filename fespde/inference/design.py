@@ -93,7 +93,8 @@ def _grid(space: FieldSpace) -> Array:
     spacing = (space.volume / wanted) ** (1 / mesh.dimension)
     while True:
         counts = np.maximum(np.rint(np.ptp(mesh.bounds, axis=1) / spacing), 1).astype(int)
-        axes = [np.linspace(*mesh.bounds[i], 2 * n + 1)[1::2] for i, n in enumerate(counts)]
+        spans = zip(mesh.bounds, counts, strict=True)
+        axes = [np.linspace(low, high, 2 * n + 1)[1::2] for (low, high), n in spans]
         points = np.stack(np.meshgrid(*axes, indexing="ij"), axis=-1).reshape(-1, mesh.dimension)
         points = points[inside(mesh, points)]
         if len(points) <= 1.5 * wanted:
