@@ -1,7 +1,7 @@
 """Stochastic variational inference with a sparse factor."""
 
 from dataclasses import dataclass
-from typing import Literal, get_args, get_type_hints
+from typing import Literal, get_args, get_origin, get_type_hints
 
 import numpy as np
 
@@ -32,7 +32,7 @@ class SVI:
         default is 200, and 96 above 100,000 unknowns.
     calibrate: False keeps q's own error bars, which are too small when data see far.
     start: "mode" first finds the mode, and learns by marginal likelihood there. "prior" starts at
-        the prior's mean and learns by VB-EM. The default is "mode" for up to 1,000 measurements,
+        the prior's mean and learns by VB-EM. "auto" is "mode" for up to 1,000 measurements,
         and where a range is to be learned.
     pattern: each node depends on its `neighbours` "nearest" predecessors, its "mesh" neighbours,
         a "band" of `neighbours`, nothing ("diagonal") or everything ("full").
@@ -47,7 +47,7 @@ class SVI:
     batch: int = 8
     samples: int | None = None
     calibrate: bool = True
-    start: Literal["mode", "prior"] | None = None
+    start: Literal["auto", "mode", "prior"] = "auto"
     pattern: PatternName = "nearest"
     neighbours: int = 16
     order: OrderName = "maximin"
@@ -61,9 +61,9 @@ class SVI:
             self, max_iterations=1, tolerance=0, batch=2, samples=8, neighbours=1, learning_rate=0
         )
         for name, hint in get_type_hints(SVI).items():
-            choices = ("mode", "prior", None) if name == "start" else get_args(hint)
-            if choices and getattr(self, name) not in choices:
-                raise InputError(unknown_name(name, getattr(self, name), filter(None, choices)))
+            choices = get_args(hint)
+            if get_origin(hint) is Literal and getattr(self, name) not in choices:
+                raise InputError(unknown_name(name, getattr(self, name), choices))
         if self.optimizer == "natural" and (self.factor, self.natural_gradient) != (
             "precision",
             "full",
@@ -77,7 +77,7 @@ class SVI:
         if self.start == "prior" and not closed_form(target.prior):
             raise InputError('VB-EM learns no range. Give it, or choose start = "mode".')
         few = len(target.likelihood.data) <= FEW_DATA or not closed_form(target.prior)
-        from_mode = self.start == "mode" or (self.start is None and few)
+        from_mode = self.start == "mode" or (self.start == "auto" and few)
         if from_mode:
             mode = find_mode(target, run, max_iterations=100, tolerance=1e-2)
             target, mean, intervals = target.updated(mode.learned), mode.mean, mode.intervals
