@@ -112,7 +112,12 @@ class Darcy:
         """For any increasing g, the pressure g(p) and the field x − ln g′(p) give the same u."""
         if "velocity" not in self._sensors.measured:
             return []
-        p = self.space.interpolate(self.solve(field, 1e-6)[1])
+        # Average around each vertex: interpolating a broken pressure would depend on the partition.
+        smooth, dx = fd.Function(fd.FunctionSpace(self.space.mesh.domain, "CG", 1)), self.space.dx
+        v, pressure = fd.TestFunction(smooth.function_space()), self.solve(field, 1e-6)[1]
+        sums, weights = (fd.assemble(f * v * dx) for f in (pressure, 1))
+        smooth.dat.data_wo[:] = sums.dat.data_ro / weights.dat.data_ro
+        p = self.space.interpolate(smooth)
         ends = self.space.comm.allgather((p.min(initial=np.inf), p.max(initial=-np.inf)))
         low, high = min(end[0] for end in ends), max(end[1] for end in ends)
         fields = np.polynomial.legendre.legvander(2 * (p - low) / (high - low or 1.0) - 1, 4)[:, 1:]

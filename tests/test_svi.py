@@ -52,7 +52,7 @@ def test_the_papers_steps_reach_the_exact_posterior_too(settings):
 
 
 @pytest.mark.parametrize("family", [PrecisionFactor, CovarianceFactor])
-def test_the_path_derivative_passes_a_taylor_test(family):
+def test_the_gradient_of_the_factor_passes_a_taylor_test(family):
     space, rng = unit_space(4), np.random.default_rng(0)
     pattern = build_pattern(space, "mesh", "cuthill-mckee", 1)
     present = pattern.places >= 0
@@ -61,8 +61,11 @@ def test_the_path_derivative_passes_a_taylor_test(family):
     r, q = rng.normal(size=(space.unknowns, 3)), family(TriangularFactor(pattern, values))
     precision = np.linalg.inv(q.covariance(np.eye(space.unknowns)))
 
-    def elbo(entries):  # with log q frozen, which is what makes it the path derivative
+    def elbo(entries):
         z = family(TriangularFactor(pattern, entries)).draw(r)
+        if family is CovarianceFactor:
+            return np.log(entries[:, 0]).sum() - np.cosh(z).sum() / 3
+        # log q is frozen, which is what makes it the path derivative.
         return np.sum(z * (precision @ z) / 2 - np.cosh(z)) / 3
 
     z = q.draw(r)

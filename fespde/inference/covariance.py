@@ -118,10 +118,10 @@ class LowRankCovariance(Covariance):
 def factorised(point: Point) -> SparseCovariance | None:
     """Σ by a sparse factor, if Q and J are sparse and it fits."""
     prior = point.target.prior
-    sparse_model = isinstance(point.prediction, SparsePrediction)
-    if sparse_model and prior.space.suits_direct_solver and (Q := prior.precision_matrix()):
-        return SparseCovariance(point, owned_rows(Q), point.prediction.jacobian)
-    return None
+    if not isinstance(point.prediction, SparsePrediction) or not prior.space.suits_direct_solver:
+        return None
+    Q = prior.precision_matrix()
+    return SparseCovariance(point, owned_rows(Q), point.prediction.jacobian) if Q else None
 
 
 def invert(point: Point, rng: np.random.Generator, max_rank: int = FEW_DATA) -> Covariance:

@@ -63,7 +63,8 @@ class CovarianceFactor:
         return self.L.multiply_transposed(noise)
 
     def pull(self, noise: Array) -> Array:
-        return self.L.solve(noise)
+        """Nothing: L⁻¹ can overflow here, so `gradient` takes the entropy in closed form."""
+        return np.zeros_like(noise)
 
     def covariance(self, fields: Array) -> Array:
         return self.L.multiply_transposed(self.L.multiply(fields))
@@ -75,7 +76,9 @@ class CovarianceFactor:
         return self.L.values / factor
 
     def gradient(self, noise: Array, draws: Array, paths: Array) -> Array:
-        return moments(self.L.pattern, self.L.pattern.halo.extend(noise), paths)
+        gradient = moments(self.L.pattern, self.L.pattern.halo.extend(noise), paths)
+        gradient[:, 0] += 1 / self.L.values[:, 0]
+        return gradient
 
     def fisher(self) -> Array:
         """This family's Fisher matrix needs the dense precision, so it takes plain gradients."""

@@ -6,7 +6,8 @@ from functools import cached_property
 
 import numpy as np
 
-from ..linalg.parallel import Array, Layout, scale_rows
+from ..errors import SolveError
+from ..linalg.parallel import Array, Layout, scale_rows, total
 from ..models.likelihood import Likelihood
 from ..models.protocol import Prediction
 from ..priors.protocol import Prior
@@ -68,6 +69,9 @@ class Target:
 
         shares = self.evaluator.share(lambda mine: [one(x) for x in mine.T], fields, 2)
         values, gradients = zip(*(pair for share in shares for pair in share), strict=True)
+        if not np.isfinite(total(self.layout.comm, np.sum(gradients))):
+            self.evaluator.costs.failed_solves += 1
+            raise SolveError("the model's gradient is not finite")
         return np.column_stack(values), np.column_stack(gradients)
 
 
