@@ -50,17 +50,14 @@ def covariance():
     for cells in (40, 80):
         space, rng = unstructured(cells), np.random.default_rng(0)
         depth = 0.5 - abs(space.points - 0.5).max(axis=1)
-        for place, among in {
-            "a range inside": depth > 0.25,
-            "on the boundary": depth < 1e-9,
-        }.items():
-            nodes = rng.choice(np.flatnonzero(among), 30)
-            distance, row = cdist(space.points, space.points[nodes]), []
+        for place, among in {"a range inside": depth > 0.25, "anywhere": depth > -1}.items():
+            nodes = rng.choice(np.flatnonzero(among), 100)
+            distance, row = cdist(space.points[among], space.points[nodes]), []
             for nu in SMOOTHNESSES:
-                actual = columns(Matern(space, 0.25, 1.0, smoothness=nu), nodes)
+                actual = columns(Matern(space, 0.25, 1.0, smoothness=nu), nodes)[among]
                 error = abs(actual - matern(distance / 0.25, nu))[distance > 2 / cells].max()
                 row.append(f"ν = {nu}: {error:.1%}")
-            print(f"  {cells // 4} cells a range, {place}:", ", ".join(row))
+            print(f"  {cells // 4} cells a range, both nodes {place}:", ", ".join(row))
 
 
 def degree():
@@ -133,7 +130,7 @@ def fit():
         "64² × 2 unstructured triangles": unstructured(64),
         "40² squares of degree 2": FieldSpace(fespde.rectangle(SQUARE, 40, "quadrilateral"), 2),
     }
-    for seed, angle in enumerate([-35, 10, 60, 85]):
+    for seed, angle in enumerate([-35, 10, 60]):
         rng = np.random.default_rng(seed)
         points = rng.uniform(size=(1000, 2))
         u = np.linalg.solve(principal_axes([0.4, 0.15], [angle]), points.T).T
@@ -143,6 +140,7 @@ def fit():
             prior, model = Matern(space, anisotropic=True), Direct(space, [data])
             learned = fespde.infer(prior, model, fespde.MAP()).summary.learned
             found = in_user_units({k: each.value for k, each in learned.items()}, {})
+            found = {k: found[k] for k in ("long_range", "short_range", "angle", "std", "noise")}
             print(
                 f"  angle {angle}, {name}:",
                 ", ".join(f"{k} {v:.3g}" for k, (v, _) in found.items()),

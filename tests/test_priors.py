@@ -308,7 +308,7 @@ def test_the_reported_axes_are_those_that_a_user_would_give(d):
     values = stretches | {"range": 3.0}
     found = in_user_units(values, {k: (v / 1.1, v * 1.1) for k, v in values.items()})
     assert all(low < value < high for value, (low, high) in found.values())
-    numbers = [value for value, _ in found.values()]
+    numbers = [value for name, (value, _) in found.items() if name not in values]
     axes = principal_axes(numbers[:d], numbers[d:])
     assert_close(axes @ axes.T, 9 * stretched(stretches, d), 1e-10)
 

@@ -94,7 +94,7 @@ def coefficient(space: FieldSpace, theta: Array) -> Any:
 def in_user_units(
     values: Mapping[str, float], intervals: Mapping[str, Sequence[float]]
 ) -> Estimates:
-    """Learned values and their intervals, with ranges and angles in the place of stretches.
+    """Learned values and their intervals, followed by the ranges and angles that stretches make.
 
     The new intervals are linearised, and take the errors of the old values as independent.
     """
@@ -104,7 +104,7 @@ def in_user_units(
         own = {k: values[region + k] for k in ("range", *_STRETCHES) if region + k in values}
         centre, variance = _described(own), 0.0
         for name, value in own.items():
-            low, high = estimates.pop(region + name)[1] or (np.nan, np.nan)
+            low, high = ends.get(region + name) or (np.nan, np.nan)
             moved = _described(own | {name: value * np.exp(1e-6)})
             slopes = np.array([moved[k] - centre[k] for k in centre]) / 1e-6
             variance += (slopes * np.log(high / low) / 2) ** 2
