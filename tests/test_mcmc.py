@@ -71,7 +71,7 @@ def banana_problem(limit=np.inf):
 @pytest.mark.parametrize(("sampler", "limit"), [("hmc", np.inf), ("hmc", 0.8), ("pcn", 0.8)])
 def test_a_curved_posterior_matches_quadrature(sampler, limit):
     prior, model = banana_problem(limit)
-    posterior = fespde.infer(prior, model, fespde.MCMC(sampler=sampler, warmup=4, ess=800))
+    posterior = fespde.infer(prior, model, fespde.MCMC(sampler=sampler, warmup=4))
 
     grid = np.reshape(np.meshgrid(*2 * [np.arange(-4, 4, 0.02) + 0.01]), (2, -1))
     cost = ((banana(grid) - 0.5) / 0.3) ** 2 + np.sum(((grid - 0.1) / 0.7) ** 2, axis=0)
@@ -81,6 +81,8 @@ def test_a_curved_posterior_matches_quadrature(sampler, limit):
     assert (posterior.summary.failed_solves > 0) == (limit < np.inf)
     if limit < np.inf:
         assert "The model failed in" in check(posterior, "failed_solves").message
+        # No step is short enough to avoid the failures, so they must not shrink it.
+        assert [row["step"] for row in posterior.history if row["stage"] == "warm-up"][-1] > 0.1
 
 
 def test_unconverged_chains_say_so():
@@ -177,7 +179,7 @@ def test_the_independent_prior_gives_the_exact_posterior():
     assert np.array([posterior.mean, posterior.std]) == pytest.approx(
         np.array(exact(prior, G, 0.1)), abs=1e-3
     )
-    with pytest.raises(fespde.InputError, match="std must be positive"):
+    with pytest.raises(fespde.InputError, match=r"std must be .*positive"):
         fespde.Independent(prior.space, std - 1)
 
 

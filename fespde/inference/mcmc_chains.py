@@ -59,7 +59,7 @@ class Chains:
         data_costs = np.column_stack([each.data_costs for each in stretches])
         record = {
             "misfit": math.sqrt(2 * data_costs.mean() / len(target.likelihood.data)),
-            "acceptance": float(np.mean([each.acceptance for each in stretches])),
+            "acceptance": counts["accepted"] / counts["transitions"],
         }
         draws = np.stack([each.draws for each in stretches], axis=2)
         log_step = float(np.mean([each.log_step for each in stretches]))
@@ -118,7 +118,8 @@ def warm_up(
             # Short trajectories hide the width, so an estimate may rise faster than it falls.
             width = gaussian(state.mean, state.anchors).width(*np.hsplit(block.batch, 2))
             state = replace(state, width=max(width, 0.8 * state.width + 0.2 * width, 1.0))
-        return Step(state, block.record | {"step": math.exp(state.log_step), "width": state.width})
+        record = block.record | {"step": math.exp(state.log_step), "width": state.width}
+        return Step(state, record, done == iterations)
 
     state = run.iterate("warm-up", Tuning, start, step, iterations)
     return chains(state), state, gaussian(state.mean, state.anchors)

@@ -68,7 +68,7 @@ class Gaussian:
         draws = self.target.constrain(fluctuations(self.target.prior, rng, count))
         root = np.sqrt(1 + self.eigenvalues)[:, None]
         components = self.target.layout.gram(self.directions, draws)
-        return draws - self.reduction @ (root / (root + 1) * components)
+        return np.asarray(draws - self.reduction @ (root / (root + 1) * components))
 
     def covariance(self, load: Array) -> Array:
         target, A = self.target, self.reduction

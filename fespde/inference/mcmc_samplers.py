@@ -31,12 +31,18 @@ class Position(NamedTuple):
     kick: Array
 
 
+class Proposal(NamedTuple):
+    """`log_ratio` is Metropolis's. Where the model failed, it only tunes the step."""
+
+    position: Position | None
+    log_ratio: float
+
+
 class Stretch(NamedTuple):
     """A chain's draws in one iteration. `log_step` is averaged over their second half."""
 
     draws: Array
     data_costs: Array
-    acceptance: float
     log_step: float
     counts: Counter[str]
 
@@ -63,8 +69,8 @@ class Sampler(ABC):
     transitions_a_draw: ClassVar[int]
 
     @abstractmethod
-    def propose(self, start: Position, velocity: Array, step: float) -> tuple[Position, float]:
-        """A proposal, and the log of its Metropolis ratio."""
+    def propose(self, start: Position, velocity: Array, step: float) -> Proposal:
+        """Where the chain might go next."""
 
     def position(self, offset: Array) -> Position:
         gaussian, target = self.gaussian, self.gaussian.target
@@ -81,32 +87,35 @@ class Sampler(ABC):
         return Position(offset, data_cost, data_cost + remainder, gradient, kick)
 
     def transition(self, start: Position, velocity: Array, step: float) -> tuple[Position, float]:
-        """The next position, and the probability with which the proposal was accepted."""
+        """The next position, and the chance of acceptance that the step allowed."""
         self.counts["transitions"] += 1
         try:
             with np.errstate(over="ignore", invalid="ignore"):
                 proposal, log_ratio = self.propose(start, velocity, step)
         except SolveError:
-            self.counts["failed"] += 1
-            return start, 0.0
+            proposal, log_ratio = None, -math.inf
         chance = 0.0 if math.isnan(log_ratio) else math.exp(min(log_ratio, 0.0))
-        return proposal if self.rng.random() < chance else start, chance
+        if proposal is None:
+            self.counts["failed"] += 1
+        elif self.rng.random() < chance:
+            self.counts["accepted"] += 1
+            return proposal, chance
+        return start, chance
 
     def advance(self, start: Array, log_step: float, gain: float) -> Stretch:
         """Go on from the field `start`. A `gain` above 0 adapts the step, and so is for warm-up."""
         centre, here = self.gaussian.centre, self.position(start - self.gaussian.centre)
         draws, data_costs = np.empty((len(start), DRAWS)), np.empty(DRAWS)
-        chances, log_steps = [], []
+        log_steps = []
         for i in range(DRAWS):
             for velocity in self.gaussian.deviations(self.rng, self.transitions_a_draw).T:
                 here, chance = self.transition(here, velocity, math.exp(log_step))
                 log_step += gain * (chance - self.best_acceptance) / self.transitions_a_draw**0.5
                 log_step = min(log_step, math.log(math.pi))
-                chances.append(chance)
                 log_steps.append(log_step)
             draws[:, i], data_costs[i] = centre + here.offset, here.data_cost
         settled = float(np.mean(log_steps[len(log_steps) // 2 :]))
-        return Stretch(draws, data_costs, float(np.mean(chances)), settled, self.counts)
+        return Stretch(draws, data_costs, settled, self.counts)
 
 
 class CrankNicolson(Sampler):
@@ -114,9 +123,9 @@ class CrankNicolson(Sampler):
 
     uses_gradients, best_acceptance, transitions_a_draw = False, 0.25, 20
 
-    def propose(self, start: Position, velocity: Array, step: float) -> tuple[Position, float]:
+    def propose(self, start: Position, velocity: Array, step: float) -> Proposal:
         end = self.position(_turn(start.offset, velocity, min(step, math.pi / 2))[0])
-        return end, start.potential - end.potential
+        return Proposal(end, start.potential - end.potential)
 
 
 class Hamiltonian(Sampler):
@@ -124,7 +133,7 @@ class Hamiltonian(Sampler):
 
     uses_gradients, best_acceptance, transitions_a_draw = True, 0.8, 1
 
-    def propose(self, start: Position, velocity: Array, step: float) -> tuple[Position, float]:
+    def propose(self, start: Position, velocity: Array, step: float) -> Proposal:
         # A quarter turn in the widest direction forgets the start. Varied lengths avoid resonance,
         # and varied steps get a chain through regions that are stiffer than most.
         length = math.pi * self.width * self.rng.uniform(0.25, 0.75)
@@ -134,15 +143,19 @@ class Hamiltonian(Sampler):
         for _ in range(min(steps, MAX_STEPS)):
             velocity, before = self._kick(here, velocity, step / 2)
             offset, velocity = _turn(here.offset, velocity, step)
-            here = self.position(offset)
+            try:
+                here = self.position(offset)
+            except SolveError:
+                # Shorter steps would run into the same wall, so judge the step by the way there.
+                return Proposal(None, -math.inf if here is start else -abs(errors[-1]))
             velocity, after = self._kick(here, velocity, step / 2)
             work += before + after
             errors.append(here.potential - start.potential + work)
             # The range is the same for the reversed trajectory, so stopping keeps the balance.
             if not (math.isfinite(errors[-1]) and max(errors) - min(errors) < DIVERGENT):
                 self.counts["divergent"] += 1
-                return start, -math.inf
-        return here, -errors[-1]
+                return Proposal(start, -math.inf)
+        return Proposal(here, -errors[-1])
 
     def _kick(self, here: Position, velocity: Array, time: float) -> tuple[Array, float]:
         """The new velocity, and the change in ½ vᵀΣ⁻¹v."""
