@@ -12,7 +12,7 @@ export OMPI_ALLOW_RUN_AS_ROOT_CONFIRM := 1
 # A folder that no earlier run has taken: output/NAME, then output/NAME-2, and so on.
 fresh = $$(d=output/$(1); n=1; while [ -e $$d ]; do n=$$((n + 1)); d=output/$(1)-$$n; done; echo $$d)
 
-.PHONY: install test lint demo
+.PHONY: install test lint demo benchmark benchmark-scaling
 
 install: .venv/installed
 	@$(BIN)/fespde setup
@@ -38,5 +38,21 @@ demo: demo-shell
 demo-aquifer: install
 	$(MPIRUN) $(BIN)/fespde run demos/aquifer/problem.toml -o $(call fresh,aquifer)
 
+# The authors' velocities where the reference data lie beside the checkout, and simulated ones if not.
+VELOCITIES ?= $(wildcard ../shared/data/shell_velocities.csv)
+FULL := $(MPIRUN) $(BIN)/python demos/shell.py --refinement 4 $(VELOCITIES:%=--velocities %)
+
+demo-shell-full: install
+	$(FULL) -o $(call fresh,shell-full)
+
+demo-shell-wells: install
+	$(FULL) --wells 100 -o $(call fresh,shell-wells)
+
 demo-%: install
-	$(MPIRUN) $(BIN)/python -m mpi4py demos/$(subst -,_,$*).py -o $(call fresh,$*)
+	$(MPIRUN) $(BIN)/python demos/$(subst -,_,$*).py -o $(call fresh,$*)
+
+benchmark: install
+	$(MPIRUN) $(BIN)/python benchmarks/gradient.py --refinement 4
+
+benchmark-scaling: install
+	for n in 1 2 4 8 16; do mpirun --oversubscribe -n $$n $(BIN)/python benchmarks/scaling.py || exit; done

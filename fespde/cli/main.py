@@ -54,6 +54,8 @@ def build_parser() -> argparse.ArgumentParser:
     run = problem_command("run", "infer the field, and write the result and a report")
     add_output(run)
     run.add_argument("--resume", action="store_true", help="go on from the checkpoint in DIR")
+    text = "split the ranks into N copies of the mesh, which share out samples or chains"
+    run.add_argument("--copies", type=natural_number, default=1, metavar="N", help=text)
 
     predict = command("predict", "print the field's mean and std at points, as CSV")
     predict.add_argument("folder", type=Path, metavar="DIR", help="the folder of a finished run")

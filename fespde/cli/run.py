@@ -4,6 +4,9 @@ import time
 from dataclasses import replace
 from pathlib import Path
 
+from firedrake import Ensemble
+from mpi4py import MPI
+
 from ..errors import InputError
 from ..files.problem import Problem, read_problem
 from ..files.results import save
@@ -15,12 +18,15 @@ from .check import describe_measurements
 from .terminal import say, warn
 
 
-def run(path: Path, output: Path, resume: bool) -> None:
-    start = time.perf_counter()
+def run(path: Path, output: Path, resume: bool, copies: int) -> None:
+    start, world = time.perf_counter(), MPI.COMM_WORLD
+    if not copies or world.size % copies:
+        raise InputError(f"--copies {copies} must divide the number of ranks, {world.size}.")
+    ensemble = Ensemble(world, world.size // copies)
     RunFolder(output).require_available(resume)
-    problem = read_problem(path)
+    problem = read_problem(path, comm=ensemble.comm)
     if (picture := problem.picture) is None:
-        _run(problem, output, resume, start)
+        _run(problem, ensemble, output, resume, start)
         return
     if not resume and (held := picture.written(output)):
         raise InputError(f"{held[0]} already exists. Choose another folder.")
@@ -28,12 +34,16 @@ def run(path: Path, output: Path, resume: bool) -> None:
         RunFolder(output / channel).require_available(resume)
     for channel in picture.channels:
         if channel != picture.channels[0]:
-            start, problem = time.perf_counter(), read_problem(path, channel=channel)
-        _run(problem, output / channel, resume, start)
-    say(f"Images: {', '.join(map(str, picture.write(output)))}")
+            start, problem = (
+                time.perf_counter(),
+                read_problem(path, channel=channel, comm=ensemble.comm),
+            )
+        _run(problem, ensemble, output / channel, resume, start)
+    images = on_root(ensemble.ensemble_comm, lambda: picture.write(output))
+    say(f"Images: {', '.join(map(str, images))}")
 
 
-def _run(problem: Problem, output: Path, resume: bool, start: float) -> None:
+def _run(problem: Problem, ensemble: Ensemble, output: Path, resume: bool, start: float) -> None:
     folder = RunFolder(output)
     with folder.claim(problem, resume):
         if folder.finished:
@@ -41,9 +51,10 @@ def _run(problem: Problem, output: Path, resume: bool, start: float) -> None:
         else:
             _announce(problem, resumed=folder.holds(CHECKPOINT))
             reading = time.perf_counter() - start
-            posterior = _infer(problem, folder)
+            posterior = _infer(problem, ensemble, folder)
             summary = _with_inputs(posterior.summary, problem, reading)
-            save(replace(posterior, summary=summary), output, problem.file.text, overwrite=resume)
+            result, text = replace(posterior, summary=summary), problem.file.text
+            on_root(ensemble.ensemble_comm, lambda: save(result, output, text, overwrite=resume))
             say(str(posterior.summary))  # the inputs' warnings were shown before the wait
         on_root(folder.comm, lambda: folder.checkpoint.unlink(missing_ok=True))
     say(f"Report: {folder.report}")
@@ -53,14 +64,14 @@ def _announce(problem: Problem, resumed: bool) -> None:
     for measurements in problem.measurements:
         say(describe_measurements(measurements))
     warn(problem.warnings)
-    ranks = problem.space.comm.size
+    ranks = MPI.COMM_WORLD.size
     say(
         f"{'Going on to infer' if resumed else 'Inferring'} {problem.space.unknowns:,} unknowns"
         f" by {problem.types['method']} on {ranks} rank{'s' if ranks > 1 else ''}."
     )
 
 
-def _infer(problem: Problem, folder: RunFolder) -> Posterior:
+def _infer(problem: Problem, ensemble: Ensemble, folder: RunFolder) -> Posterior:
     try:
         return infer(
             problem.prior,
@@ -69,6 +80,7 @@ def _infer(problem: Problem, folder: RunFolder) -> Posterior:
             seed=problem.seed,
             progress=True,
             checkpoint=folder.checkpoint,
+            ensemble=ensemble,
         )
     except KeyboardInterrupt:
         raise KeyboardInterrupt("To go on, give the same command with --resume.") from None

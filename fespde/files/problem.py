@@ -29,6 +29,7 @@ from ..models.protocol import Model
 from ..priors.laplacian import Laplacian
 from ..priors.matern import Matern
 from ..priors.protocol import Prior
+from ..priors.regional import Regional
 from .measurements import Measurements, read_measurements
 from .problem_file import ImageSource, ProblemFile, Source
 from .problem_images import Picture, read_picture
@@ -43,7 +44,11 @@ SHAPES: dict[str, Callable[..., Mesh]] = {
     "box": shapes.box,
     "shell": shapes.shell,
 }
-PRIORS: dict[str, Callable[..., Prior]] = {"matern": Matern, "laplacian": Laplacian}
+PRIORS: dict[str, Callable[..., Prior]] = {
+    "matern": Matern,
+    "laplacian": Laplacian,
+    "regional": Regional,
+}
 
 
 @dataclass(frozen=True, eq=False)
@@ -69,14 +74,17 @@ class Problem:
     picture: Picture | None
 
 
-def read_problem(path: Path, *, points_only: bool = False, channel: str = "red") -> Problem:
+def read_problem(
+    path: Path, *, points_only: bool = False, channel: str = "red", comm: MPI.Comm = MPI.COMM_WORLD
+) -> Problem:
     """Read, check and build everything, but solve nothing. Collective.
 
     points_only: the tables say where to measure, and need hold no values.
     channel: the one to take from a colour image.
+    comm: the ranks that share this rank's copy of the mesh.
     """
     file = on_root(MPI.COMM_WORLD, lambda: ProblemFile.read(path))
-    builder = _Builder(file)
+    builder = _Builder(file, comm)
     factory, sources = builder.model_factory(), file.sources
     mesh = None if file.leaves_mesh_open else builder.mesh()
     measurements = [builder.measurements(each, mesh, points_only, channel) for each in sources]
@@ -125,8 +133,8 @@ def _seeded(seed: NonNegativeInt = 0) -> int:
 class _Builder:
     """Builds one section at a time, and notes which files it read and what it passed over."""
 
-    def __init__(self, file: ProblemFile) -> None:
-        self.file = file
+    def __init__(self, file: ProblemFile, comm: MPI.Comm) -> None:
+        self.file, self.comm = file, comm
         self.inputs = [file.path]
         self.types: dict[str, str] = {}
         self.warnings: list[str] = []
@@ -142,7 +150,8 @@ class _Builder:
         """An argument that is annotated as a Path is an input file beside the problem file."""
         arguments = checked_keys(function, keys, len(first), elsewhere)
         paths = {k: self.input(value) for k, value in arguments.items() if isinstance(value, Path)}
-        return function(*first, **arguments | paths)
+        ranks = {"comm": self.comm} if "comm" in inspect.signature(function).parameters else {}
+        return function(*first, **arguments | paths | ranks)
 
     def input(self, name: str | Path) -> Path:
         self.inputs.append(path := self.file.locate(name))
@@ -187,7 +196,7 @@ class _Builder:
         path = self.input(source.file)
         if isinstance(source, ImageSource):
             mask = self.input(source.mask) if source.mask else None
-            picture, found = read_picture(path, mask, source, channel, self.picture)
+            picture, found = read_picture(path, mask, source, channel, self.picture, self.comm)
             self.picture = self.picture or picture
             return found
 

@@ -37,23 +37,31 @@ class Picture:
 
     def write(self, folder: Path) -> list[Path]:
         """Turn the channels' results into those images that are not there yet. Collective."""
-        posteriors, paths = [load(folder / name) for name in self.channels], self.written(folder)
+        posteriors, paths = (
+            [load(folder / name, self.grid.comm) for name in self.channels],
+            self.written(folder),
+        )
         for name, path in self.outputs(folder).items():
             layers = np.dstack([self.grid.pixels(getattr(p, name), p.space) for p in posteriors])
             if path not in paths and np.isfinite(layers).all():
-                write_image(path, layers.squeeze())
+                write_image(path, layers.squeeze(), comm=self.grid.comm)
                 paths.append(path)
         return paths
 
 
 def read_picture(
-    path: Path, mask: Path | None, source: ImageSource, channel: str, first: Picture | None
+    path: Path,
+    mask: Path | None,
+    source: ImageSource,
+    channel: str,
+    first: Picture | None,
+    comm: MPI.Comm,
 ) -> tuple[Picture, Measurements]:
     """The image, which must be like the problem's `first`, and one channel's measurements."""
     pixels = on_root(MPI.COMM_WORLD, lambda: read_image(path, mask))
     grey = pixels.ndim == 2
     try:
-        picture = Picture(path, PixelGrid(pixels.shape), [""] if grey else COLOURS)
+        picture = Picture(path, PixelGrid(pixels.shape, comm=comm), [""] if grey else COLOURS)
     except InputError as error:
         raise InputError(f"{path}: {error}") from None
     if first and (first.grid.shape, first.channels) != (picture.grid.shape, picture.channels):
