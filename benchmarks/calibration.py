@@ -51,7 +51,7 @@ def darcy():
     prior = fespde.Matern(unit_space(20), 0.4, 1.0, mean=0.0)
     for count, noise in [(50, 0.01), (200, 0.002)]:
         model, _ = measured(prior, count, noise, "pressure")
-        chain = fespde.infer(prior, model, fespde.MCMC(ess=1500))
+        chain = fespde.infer(prior, model, fespde.MCMC(ess=400))
         print(f"The chain for {count} pressures: {chain.summary}")
         methods = {
             "svi (the default)": None,

@@ -69,7 +69,6 @@ ROWS = [
     ),
     Row("14 Laplace (the mode)", 98.9, fespde.MAP(tolerance=0), delta=0.06, noise=1.0),
     Row("Baseline, 5% noise", None, noise_in_data=0.05),
-    Row("fespde's default steps", None, fespde.SVI(tolerance=0)),
 ]
 DIAGNOSTICS = {"error": "ε_pm", "residual": "ε_pred", "tau": "τ", "delta": "δ"}
 

@@ -67,7 +67,7 @@ def _convergence(converged: bool, run: Run) -> Check:
     if converged:
         return Check("convergence", True, "The method converged.")
     stopped = [stage.iterations for stage in run.stages.values() if not stage.converged]
-    after = f" within {stopped[0]:,} iteration{'s' * (stopped[0] != 1)}" if stopped else ""
+    after = f" within {stopped[-1]:,} iteration{'s' * (stopped[-1] != 1)}" if stopped else ""
     message = f"The method has not converged{after}, so the result is provisional."
     return Check("convergence", False, f"{message} Raise max_iterations.")
 

@@ -41,6 +41,10 @@ class Covariance:
         self.converged &= solution.converged
         return solution.vectors
 
+    def preconditioning(self, point: Point) -> "Covariance":
+        """Σ at another point or under another prior, with this one as the preconditioner."""
+        return Covariance(point, self.preconditioner, self.error or 0.1, self.converged)
+
     def _invert_simulated(self, draws: Array, rng: np.random.Generator) -> tuple[Array, Array]:
         """The data that zero-mean draws from the prior give, and those data's posterior means."""
         data = self.point.tangent(draws)

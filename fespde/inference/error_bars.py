@@ -1,19 +1,16 @@
 """Error bars from the Gauss-Newton precision Q + JᵀJ at a point."""
 
 from dataclasses import dataclass, replace
-from typing import cast
 
 import numpy as np
 
 from ..fem.space import FieldSpace
 from ..linalg.parallel import Array
-from ..linalg.triangular import TriangularFactor
-from ..linalg.vecchia import vecchia
-from ..priors.protocol import Prior, fluctuations
-from .covariance import FEW_DATA, Covariance, invert
+from ..priors.protocol import fluctuations
+from .covariance import Covariance, invert
 from .method import ErrorBars
-from .patterns import build_pattern
 from .run import Run, Step
+from .stand_in import DRAWS, needs_stand_in, with_stand_in
 from .target import Point
 
 BATCH = 16
@@ -25,27 +22,6 @@ class Sampling:
     draws: Array  # the first `done` are the posterior's, the rest still the prior's
     done: int = 0
     converged: bool = True
-
-
-@dataclass(frozen=True, eq=False)
-class _StandIn:
-    """A sparse factor in the place of a prior whose covariance takes multigrid solves.
-
-    A sample is the error of inverting a draw from the true prior. The stand-in only makes that
-    inversion a little worse than the best, which widens the error bars at second order.
-    """
-
-    prior: Prior
-    factor: TriangularFactor
-
-    def precision(self, fields: Array) -> Array:
-        return self.factor.multiply(self.factor.multiply_transposed(fields))
-
-    def covariance(self, fields: Array) -> Array:
-        return self.factor.covariance(fields)
-
-    def __getattr__(self, name: str) -> object:
-        return getattr(self.prior, name)
 
 
 def std_of(exact_variance: Array | None, deviations: Array) -> Array:
@@ -65,10 +41,12 @@ def gauss_newton_error_bars(
     samples, inverted = sample_count(samples, prior.space), point
     with run.costs.timed("error_bars"):
         draws = fluctuations(prior, rng, samples)
-        if not prior.space.suits_direct_solver and len(point.residual) > FEW_DATA:
-            pattern = build_pattern(prior.space, "nearest", "maximin", min(20, samples // 4))
-            stand_in = cast(Prior, _StandIn(prior, vecchia(pattern, draws)))
-            inverted = point.under(replace(target, prior=stand_in))
+        if needs_stand_in(point):
+            # A sample is the error of inverting a draw from the true prior. The stand-in only makes
+            # that inversion a little worse than the best, which widens it at second order.
+            inverted = with_stand_in(
+                point, draws if samples >= DRAWS else fluctuations(prior, rng, DRAWS)
+            )
         prior_std = std_of(prior.variance(), target.constrain(draws))
         covariance = invert(inverted, rng)
 
@@ -89,8 +67,6 @@ def gauss_newton_error_bars(
     )
     error = 0.0 if variance is not None else (2 * samples) ** -0.5
     if inverted is not point:
-        covariance = Covariance(
-            point, covariance.preconditioner, covariance.error or 0.1, state.converged
-        )
+        covariance = covariance.preconditioning(point)
     bars = ErrorBars(std_of(variance, state.draws), prior_std, state.draws, description, error)
     return bars, covariance

@@ -1,15 +1,18 @@
 """The mode by inexact Gauss-Newton steps, learning by marginal likelihood on the way."""
 
 from dataclasses import dataclass, field, replace
+from functools import cache
 
 import numpy as np
 
 from ..errors import SolveError
 from ..linalg.krylov import conjugate_gradients
 from ..linalg.parallel import Array, Operator
+from ..priors.protocol import fluctuations
 from .covariance import factorised, invert
 from .evidence import evidence
 from .run import Run, Step
+from .stand_in import DRAWS, needs_stand_in, with_stand_in
 from .target import Point, Target
 
 
@@ -49,15 +52,26 @@ def find_mode(target: Target, run: Run, max_iterations: int, tolerance: float) -
     """Stop when the step is `tolerance` of the mode's distance from the prior's mean."""
     target = replace(target, accuracy=min(target.accuracy, max(tolerance, 1e-8) / 30))
     latest: list[Point] = []
-    # With nothing to learn, a linear model's Hessian never changes, and one factor is exact.
-    fixed = target.evaluator.model.linear and not target.learned
-    exact = factorised(target.at(target.prior.mean)) if fixed else None
+    linear = target.evaluator.model.linear
+
+    def rough(point: Point) -> Point:
+        if not needs_stand_in(point):
+            return point
+        return with_stand_in(point, fluctuations(point.target.prior, run.rng("stand-in"), DRAWS))
+
+    @cache
+    def fixed_preconditioner() -> Operator:
+        point = target.at(target.prior.mean)
+        exact = factorised(point) if linear else None  # its Hessian never changes
+        return exact.solve if exact else rough(point).target.prior.covariance
 
     def step(state: Mode, rng: np.random.Generator) -> Step[Mode]:
         point = latest.pop() if latest else target.updated(state.learned).at(state.mean)
         settled, intervals, change = True, {}, np.zeros(0)
         if state.learned:
-            covariance = invert(point, run.rng("basis"))
+            covariance = invert(rough(point), run.rng("basis"))
+            if covariance.point is not point:
+                covariance = covariance.preconditioning(point)
             # The same probes in every iteration, so that there is a point to converge to.
             learning = evidence(covariance, target.learned, run.rng("evidence"))
             settled, intervals = learning.distance < 0.05, learning.intervals()
@@ -66,10 +80,8 @@ def find_mode(target: Target, run: Run, max_iterations: int, tolerance: float) -
                 change /= 2  # the last step overshot
             point = point.under(point.target.updated(learning.moved(change)))
             preconditioner, forcing = covariance.preconditioner, 1e-3
-        elif exact:
-            preconditioner, forcing = exact.solve, 1e-3
         else:
-            preconditioner, forcing = point.target.prior.covariance, state.forcing
+            preconditioner, forcing = fixed_preconditioner(), 1e-3 if linear else state.forcing
         new, decrement = newton_step(point, preconditioner, 200, forcing)
         latest.append(new)
 
