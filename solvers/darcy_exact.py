@@ -9,7 +9,7 @@ from typing import Any
 
 import firedrake as fd
 import numpy as np
-from petsc4py import PETSc
+from firedrake.petsc import PETSc
 from scipy import sparse
 
 from fespde import Array, FieldSpace, SolveError

@@ -7,7 +7,7 @@ from typing import Any
 import firedrake
 import numpy as np
 from firedrake import ds, dx, grad, inner
-from petsc4py import PETSc
+from firedrake.petsc import PETSc
 
 from ..errors import InputError
 from ..linalg.parallel import Array, Indices, Layout, on_root, total

@@ -64,7 +64,13 @@ class AdamAscent:
         moments = [np.zeros((len(mean), 2, width)) for width in (1, factor.shape[1])]
         averages = np.column_stack([mean, np.log(factor[:, 0])] * 2) * [0, 0, 1, 1]
         return AdamState(
-            mean, factor, self.target.learned, *moments, np.ones_like(factor), averages
+            mean,
+            factor,
+            self.target.learned,
+            moments[0],
+            moments[1],
+            np.ones_like(factor),
+            averages,
         )
 
     def tilt(self, state: AdamState, point: Point) -> Array:

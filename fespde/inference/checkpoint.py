@@ -75,7 +75,9 @@ class Checkpoint:
 
         def store() -> None:
             text = json.dumps(record, default=lambda number: number.item())
-            whole = {name: np.concatenate(blocks) for name, blocks in arrays.items()}
+            whole: dict[str, Any] = {
+                name: np.concatenate(blocks) for name, blocks in arrays.items()
+            }
             with replacing(self.path) as draft, draft.open("wb") as file:
                 np.savez(file, record=text.encode(), numbering=np.concatenate(numbering), **whole)
 

@@ -106,7 +106,7 @@ class LowRankCovariance(Covariance):
         prior, A = self.point.target.prior, self.update.reduction
         root = np.sqrt(1 + self.update.eigenvalues)[:, None]
         components = prior.space.layout.gram(A, prior.precision(draws))
-        return draws - A @ (root / (root + 1) * components)
+        return np.asarray(draws - A @ (root / (root + 1) * components))
 
     def expectations(self, rng: np.random.Generator) -> tuple[Array, Array]:
         resolved = self.update.eigenvalues / (1 + self.update.eigenvalues)

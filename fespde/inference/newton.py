@@ -85,7 +85,7 @@ def find_mode(target: Target, run: Run, max_iterations: int, tolerance: float) -
         new, decrement = newton_step(point, preconditioner, 200, forcing)
         latest.append(new)
 
-        energy = 2 * new.cost - new.residual @ new.residual
+        energy = 2 * new.cost - float(new.residual @ new.residual)
         size = float(np.sqrt(max(decrement, 0.0) / max(energy, 1.0)))
         learned = new.target.learned
         state = Mode(new.field, learned, intervals, change.tolist(), np.clip(size, 0.01, 0.3))

@@ -1,7 +1,7 @@
 """Stochastic variational inference with a sparse factor."""
 
 from dataclasses import dataclass
-from typing import Literal, get_args, get_origin, get_type_hints
+from typing import Any, Literal, get_args, get_origin, get_type_hints
 
 import numpy as np
 
@@ -83,9 +83,9 @@ class SVI:
             target, mean, intervals = target.updated(mode.learned), mode.mean, mode.intervals
 
         learning = bool(target.learned) and not from_mode
-        ascent = self._ascent(target, run, learning)
+        ascent: Any = self._ascent(target, run, learning)
         kind = NaturalState if isinstance(ascent, NaturalAscent) else AdamState
-        state = run.iterate(
+        state: Any = run.iterate(
             "svi",
             kind,
             lambda: ascent.start(mean, run.rng("start")),

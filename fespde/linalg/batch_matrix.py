@@ -5,8 +5,8 @@ by columns and reads the matrix again for each, and reading the matrix is most o
 """
 
 import numpy as np
+from firedrake.petsc import PETSc
 from mpi4py import MPI
-from petsc4py import PETSc
 from scipy import sparse
 
 from .halo import Ghosts

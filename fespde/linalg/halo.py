@@ -6,9 +6,9 @@ from functools import cache
 from typing import Any
 
 import numpy as np
+from firedrake.petsc import PETSc
 from mpi4py import MPI
 from numpy.typing import NDArray
-from petsc4py import PETSc
 from scipy import sparse
 
 from .parallel import Indices, Layout

@@ -56,11 +56,13 @@ def block_krylov(
         U[:, new], Y = block, adjoint(block)
         V[:, new] = covariance(Y)
         T[:rank, new] = layout.gram(V[:, :rank], Y)
-        complete = rank == data or (start > 0 and np.linalg.norm(T[new, new], 2) < NEGLIGIBLE)
+        complete = rank == data or (
+            start > 0 and float(np.linalg.norm(T[new, new], 2)) < NEGLIGIBLE
+        )
 
     eigenvalues, R = np.linalg.eigh(T[:rank, :rank], UPLO="U")
     eigenvalues, R = np.maximum(eigenvalues[::-1], 0.0), R[:, ::-1]
     A, rotation = V[:, :rank], R / np.sqrt(1 + eigenvalues)
     for start in range(0, layout.size, 8192):  # in place: V is the largest array of a run
         A[start : start + 8192] = A[start : start + 8192] @ rotation
-    return LowRank(layout, covariance, A, eigenvalues, U[:, :rank] @ R, bool(complete))
+    return LowRank(layout, covariance, A, eigenvalues, U[:, :rank] @ R, complete)

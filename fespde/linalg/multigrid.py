@@ -8,8 +8,8 @@ from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
+from firedrake.petsc import PETSc
 from mpi4py import MPI
-from petsc4py import PETSc
 from scipy import sparse
 
 from ..errors import InputError, SolveError
@@ -171,7 +171,7 @@ class Multigrid:
         raise SolveError(f"conjugate gradients did not converge in {self.iterations} iterations.")
 
     def _dot(self, a: Array, b: Array) -> Array:
-        return total(self.comm, np.einsum("ij,ij->j", a, b))
+        return np.asarray(total(self.comm, np.einsum("ij,ij->j", a, b)))
 
 
 class MultigridSolver:
@@ -216,4 +216,5 @@ class DefiniteMatrix:
             x[:, part] = self._multigrid.solve(
                 self._level, np.ascontiguousarray(rest), tolerance, None
             )
-        return np.add(x, level, out=x)
+        x += level
+        return x

@@ -11,7 +11,7 @@ from typing import Any, TypeVar
 
 import numpy as np
 from mpi4py import MPI
-from numpy.typing import NDArray
+from numpy.typing import ArrayLike, NDArray
 
 Array = NDArray[np.float64]
 Indices = NDArray[np.integer[Any]]
@@ -35,7 +35,7 @@ def on_root(comm: MPI.Comm, action: Callable[[], T]) -> T:
     return result  # type: ignore[return-value]
 
 
-def total(comm: MPI.Comm, local: Array | float) -> Any:
+def total(comm: MPI.Comm, local: ArrayLike) -> Any:
     """The sum over ranks of an array or a number."""
     summed = np.array(local, dtype=float, order="C")
     comm.Allreduce(MPI.IN_PLACE, summed)

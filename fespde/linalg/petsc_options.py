@@ -4,7 +4,7 @@ from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from typing import Any
 
-from petsc4py import PETSc
+from firedrake.petsc import PETSc
 from petsctools import OptionsManager
 
 from ..errors import InputError
