@@ -1,7 +1,7 @@
 """PETSc matrices applied to batches of vectors."""
 
 import numpy as np
-from petsc4py import PETSc
+from firedrake.petsc import PETSc
 from scipy import sparse
 
 from .parallel import Array, Layout

@@ -7,8 +7,8 @@ import firedrake
 import numpy as np
 import ufl
 from firedrake.assemble import get_assembler
+from firedrake.petsc import PETSc
 from mpi4py import MPI
-from petsc4py import PETSc
 from tsfc.ufl_utils import compute_form_data, extract_firedrake_constants
 from ufl.algorithms import expand_derivatives
 

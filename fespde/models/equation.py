@@ -7,7 +7,7 @@ from typing import Any
 import firedrake
 import numpy as np
 import ufl
-from petsc4py import PETSc
+from firedrake.petsc import PETSc
 from ufl.algorithms import expand_derivatives, extract_coefficients, extract_type
 
 from ..errors import InputError, SolveError

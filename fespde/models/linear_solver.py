@@ -4,7 +4,7 @@ from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
-from petsc4py import PETSc
+from firedrake.petsc import PETSc
 from petsctools import OptionsManager, flatten_parameters
 
 from ..errors import InputError, SolveError

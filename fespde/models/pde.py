@@ -7,7 +7,7 @@ from typing import Any
 import firedrake
 import numpy as np
 import ufl
-from petsc4py import PETSc
+from firedrake.petsc import PETSc
 from pyadjoint import no_annotations
 from scipy import sparse
 from ufl.algorithms import extract_arguments

@@ -9,8 +9,8 @@ from typing import Any, Literal
 
 import firedrake
 import numpy as np
+from firedrake.petsc import PETSc
 from numpy.typing import ArrayLike
-from petsc4py import PETSc
 from scipy import sparse
 from scipy.optimize import brentq
 from scipy.spatial import KDTree

@@ -1,7 +1,7 @@
 """A prior without correlation, for a list of parameters that a FieldSpace holds at its nodes."""
 
 import numpy as np
-from petsc4py import PETSc
+from firedrake.petsc import PETSc
 
 from ..fem.space import FieldSpace
 from ..linalg.parallel import Array, scale_rows

@@ -1,7 +1,7 @@
 """The prior that penalises the squared gradient."""
 
 import numpy as np
-from petsc4py import PETSc
+from firedrake.petsc import PETSc
 
 from ..fem.space import FieldSpace
 from ..linalg.matrices import combine

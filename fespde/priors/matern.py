@@ -6,7 +6,7 @@ from functools import cached_property
 from typing import Literal, Self
 
 import numpy as np
-from petsc4py import PETSc
+from firedrake.petsc import PETSc
 
 from ..errors import InputError
 from ..fem.space import FieldSpace

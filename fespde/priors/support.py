@@ -6,7 +6,7 @@ from typing import Any
 import firedrake
 import numpy as np
 from firedrake import dot, grad
-from petsc4py import PETSc
+from firedrake.petsc import PETSc
 from scipy import sparse
 
 from ..fem.space import FieldSpace
