@@ -13,7 +13,6 @@ from pathlib import Path
 from time import perf_counter
 
 import numpy as np
-from firedrake import PETSc
 from mpi4py import MPI
 from scipy import sparse
 
@@ -60,7 +59,6 @@ def main():
     parser.add_argument("--alone", action="store_true", help="leave out plain Firedrake")
     parser.add_argument("--tetrahedra", action="store_true", help="a cube in place of the shell")
     options = parser.parse_args()
-    PETSc.Options()["options_left"] = False  # PETSc reads the command line too
 
     if options.tetrahedra:
         cells = round(33 * 2.0 ** (options.refinement - 4))
