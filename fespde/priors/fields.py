@@ -42,7 +42,9 @@ def as_field(space: FieldSpace, name: str, given: Given, positive: bool = False)
 
 
 def typical(space: FieldSpace, values: float | Array) -> float:
-    return float(space.average(values) if isinstance(values, np.ndarray) and values.ndim else values)
+    return float(
+        space.average(values) if isinstance(values, np.ndarray) and values.ndim else values
+    )
 
 
 def count(space: FieldSpace, mask: Any) -> int:
