@@ -1,10 +1,11 @@
 """Restore damaged pictures with isotropic, anisotropic and regional Matérn priors.
 
-These are the three experiments of Brown, Bardsley and Cui, on pictures that come with
-scikit-image. Every hyperparameter is learned from the damaged picture, by variograms.
+These are the three experiments of Brown, Bardsley and Cui, on two of scikit-image's pictures and
+a generated one. Every hyperparameter is learned from the damaged picture, by variograms.
 """
 
 import argparse
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -31,6 +32,16 @@ def wall(degrees):
     return transform.resize(turned, grid.shape, anti_aliasing=True)
 
 
+def strata(degrees):
+    """Sandstone: gently folded layers of random shades, and some grain."""
+    rng, turn = np.random.default_rng(degrees % 180), np.exp(-1j * np.radians(degrees))
+    place = (grid.points @ [1, 1j] * turn).reshape(grid.shape)
+    shades = ndimage.gaussian_filter1d(rng.normal(size=1000), 0.8)
+    depth = place.imag + 1.5 * np.sin(place.real / 12)
+    layers = ndimage.map_coordinates(shades / shades.std(), [depth], mode="grid-wrap")
+    return 0.5 + 0.15 * layers + 0.05 * ndimage.gaussian_filter(rng.normal(size=grid.shape), 1)
+
+
 def restore(damaged, anisotropic=False, blur=None):
     observations = [grid.observations(damaged)]
     model = Blur(grid.space, observations, blur) if blur else Direct(grid.space, observations)
@@ -52,24 +63,23 @@ def anisotropic():
 def regional():
     rows, columns = np.indices(grid.shape) / grid.shape[0]
     top = rows < 0.35 + 0.3 * columns
-    damaged = damage(truth := np.where(top, wall(-65), wall(20)), 0.6)
+    damaged = damage(truth := np.where(top, strata(-25), strata(55)), 0.6)
 
-    def shape(where, anisotropic=True):
-        observations = grid.observations(np.where(where, damaged, np.nan))
-        fit = fespde.fit_variogram(observations, anisotropic=anisotropic)
-        return {"range": fit.range, "angle": fit.angle}
+    def by_region(masks, anisotropic=True):
+        """Each region's prior is its data's variogram, and its noise that variogram's nugget."""
+        regions, sets = {}, []
+        for name, mask in masks.items():
+            observations = grid.observations(np.where(mask, damaged, np.nan), name=name)
+            fit = fespde.fit_variogram(observations, anisotropic=anisotropic)
+            values = {"range": fit.range, "angle": fit.angle, "std": fit.std, "mean": fit.mean}
+            regions[name] = {"where": grid.field(mask), **values}
+            sets.append(replace(observations, noise=fit.noise))
+        prior = fespde.Regional(grid.space, regions)
+        return grid.pixels(fespde.infer(prior, Direct(grid.space, sets), fespde.MAP()).mean)
 
-    masks = {"top": top, "bottom": ~top}
-    regions = {name: {"where": grid.field(mask), **shape(mask)} for name, mask in masks.items()}
-    # The std, the mean and the noise are left out, so marginal likelihood learns them.
-    priors = {
-        "isotropic": fespde.Matern(grid.space, **shape(True, anisotropic=False)),
-        "anisotropic": fespde.Matern(grid.space, **shape(True)),
-        "regional": fespde.Regional(grid.space, regions),
-    }
-    model = Direct(grid.space, [grid.observations(damaged)])
-    modes = {name: fespde.infer(prior, model, fespde.MAP()).mean for name, prior in priors.items()}
-    return truth, damaged, {name: grid.pixels(mode) for name, mode in modes.items()}
+    whole = {"whole": top | ~top}
+    results = {"isotropic": by_region(whole, anisotropic=False), "anisotropic": by_region(whole)}
+    return truth, damaged, results | {"regional": by_region({"top": top, "bottom": ~top})}
 
 
 def draw(path, truth, damaged, results):

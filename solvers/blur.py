@@ -96,7 +96,7 @@ def _sampling(
 ) -> sparse.csr_array:
     """From this rank's nodes to the lattice. A point outside copies the nearest one inside."""
     lattice = low + spacing * np.indices(shape.tolist()).reshape(len(shape), -1).T
-    outside = ~fespde.inside(space.mesh, lattice).reshape(shape)
+    outside = ~fespde.inside(space.mesh, lattice).reshape(shape.tolist())
     if outside.all():
         raise fespde.InputError(f"the spacing {spacing:g} is too coarse for the mesh. Lower it.")
     nearest = ndimage.distance_transform_edt(outside, return_distances=False, return_indices=True)

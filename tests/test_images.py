@@ -151,6 +151,19 @@ samples = 8
 """
 
 
+def test_regions_of_a_grey_image_in_a_problem_file():
+    np.save("a.npy", GREY)
+    Path("p.toml").write_text(
+        '[[observations]]\nfile = "a.npy"\n[prior]\ntype = "regional"\n'
+        'regions = { top = { where = "y > 3.5", mean = 1, range = 3 }, rest = { mean = 0 } }'
+    )
+    problem = read_problem(Path("p.toml"))
+    assert problem.picture.grid.pixels(problem.prior.mean)[:, 0] == pytest.approx(
+        [1, 1, 0, 0, 0, 0]
+    )
+    assert problem.model.observations[0].values == pytest.approx(GREY.ravel() / 255)
+
+
 def test_a_colour_image_is_restored_from_a_problem_file(monkeypatch):
     monkeypatch.setattr("fespde.files.results.write_report", lambda _, path, text: path.touch())
     y, x = np.mgrid[:12, :16] / 16

@@ -73,6 +73,15 @@ def test_the_mesh_has_the_nodes_and_the_margin_that_were_asked_for(dimension):
     assert fespde.inside(mesh, points).all()
 
 
+def test_neighbours_in_3d_have_the_matern_correlation():
+    space = fespde.FieldSpace(fespde.mesh_around([[0, 0, 0], [1, 1, 1]], nodes=2200))
+    distances = np.linalg.norm(space.points - 0.5, axis=1)
+    centre = np.eye(1, space.unknowns, distances.argmin()).T
+    covariance = fespde.Matern(space, 0.8, 1.0).covariance(centre)[:, 0]
+    distances = np.linalg.norm(space.points - space.points[distances.argmin()], axis=1)
+    assert covariance == pytest.approx(np.exp(-2 * distances / 0.8), abs=0.08)
+
+
 def test_a_cluster_gets_finer_cells_and_a_transect_gets_a_width():
     rng = np.random.default_rng(0)
     cluster = 0.5 + 0.01 * rng.random((100, 2))

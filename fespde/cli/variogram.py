@@ -56,10 +56,9 @@ def variogram(
         say(f"range = {_toml(fit.range)}" + f"\nangle = {fit.angle:.1f}" * anisotropic)
         say(f"std = {_toml(fit.std)}\nsmoothness = {_toml(fit.smoothness)}")
         digits = 4 + int(np.log10(1 + abs(fit.mean) / fit.std))
-        say(
-            f"mean = {_toml(fit.mean, digits)}\n\n[[observations]]\nfile = {_toml(path.as_posix())}"
-        )
-        stated = (noise or fit.noise) if np.ndim(data.noise) == 0 else noise
+        say(f"mean = {_toml(fit.mean, digits)}")
+        say(f"\n[[observations]]\nfile = {_toml(path.as_posix())}")
+        stated = noise if isinstance(data.noise, np.ndarray) else noise or fit.noise
         keys = {"noise": stated, "no_data": no_data, "decimal": decimal, "sheet": sheet}
         for key, value in (keys | {"columns": headings or None}).items():
             if value is not None:

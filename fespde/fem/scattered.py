@@ -10,15 +10,16 @@ from scipy.spatial import KDTree
 from ..errors import InputError
 from ..linalg.parallel import Array, on_root
 from .mesh import Mesh
-from .mesh_data import HEXAHEDRON, INTERVAL, TRIANGLE, MeshData
+from .mesh_data import INTERVAL, TETRAHEDRON, TRIANGLE, MeshData
 from .shapes import _grid_data
 
 # By dimension: the cell; the fewest cells along the points' longest side; and the most nodes by
-# default, which keeps the posterior's Cholesky factor affordable.
+# default, which keeps the posterior's Cholesky factor affordable. Trilinear hexahedra with a
+# lumped mass would halve the Matérn correlation of neighbouring nodes.
 _BY_DIMENSION = {
     1: (INTERVAL, 200, 20_000),
     2: (TRIANGLE, 40, 250_000),
-    3: (HEXAHEDRON, 12, 25_000),
+    3: (TETRAHEDRON, 12, 25_000),
 }
 _CELLS_PER_SPACING = 3
 _GROWTH = 0.3  # of a cell's size, from one cell to the next

@@ -57,8 +57,8 @@ class PixelGrid:
         return probe.evaluate(field).reshape(self.shape)
 
     def _channel(self, pixels: ArrayLike) -> Array:
-        array = np.ma.filled(np.ma.asarray(pixels, dtype=float), np.nan)
+        array: Array = np.ma.filled(np.ma.asarray(pixels, dtype=float), np.nan)
         if array.shape != self.shape:
             mend = " Take one channel at a time, as in image[:, :, 0]." * (array.ndim == 3)
             raise InputError(f"expected {self.shape} pixels, not {array.shape}.{mend}")
-        return np.asarray(array)
+        return array

@@ -27,16 +27,17 @@ def draw_variogram(fit: Variogram, path: Path, title: str) -> None:
 
 def _curves(axes: Axes, fit: Variogram) -> None:
     bins, ranges = fit.empirical, np.ravel(fit.range)
-    # A bin is near an axis if it is so once the field is stretched to isotropy.
+    # Stretched to isotropy, the bins near an axis are drawn at their distance along it.
     turn = np.radians(bins.direction - fit.angle)
-    along = np.abs(np.cos(np.arctan2(np.sin(turn) / ranges[-1], np.cos(turn) / ranges[0])))
+    stretched = np.cos(turn) / ranges[0] + 1j * np.sin(turn) / ranges[-1]
+    along, lags = np.abs(np.cos(np.angle(stretched))), bins.distance * np.abs(stretched)
     shown = [along > _NEAR_AXIS, along < np.sqrt(1 - _NEAR_AXIS**2)]
     distances = np.linspace(0, 1.03 * bins.distance.max(), 200)
     for k, length in enumerate(ranges):
         near, angle = shown[k] | (len(ranges) == 1), (fit.angle + 90 * k + 90) % 180 - 90
         sizes = 8 + 30 * np.sqrt(bins.pairs[near] / bins.pairs.max())
         axes.scatter(
-            bins.distance[near], bins.semivariance[near], sizes, COLORS[k], alpha=0.6, lw=0
+            length * lags[near], bins.semivariance[near], sizes, COLORS[k], alpha=0.6, lw=0
         )
         label = f"range {length:.4g}" + f" at {angle:.0f}°" * (len(ranges) > 1)
         axes.plot(distances, fit(distances, angle), color=COLORS[k], label=label)

@@ -101,7 +101,8 @@ def fit_variogram(
 def _rise(lag: Array, nu: float) -> Array:
     """One less the Matérn correlation, at distances in ranges."""
     z = np.maximum(np.sqrt(8 * nu) * lag, 1e-8)
-    return np.maximum(1 - 2 ** (1 - nu) / special.gamma(nu) * z**nu * special.kv(nu, z), 0.0)
+    correlation: Array = 2 ** (1 - nu) / special.gamma(nu) * z**nu * special.kv(nu, z)
+    return np.maximum(1 - correlation, 0.0)
 
 
 @dataclass(frozen=True, eq=False)

@@ -80,9 +80,9 @@ def iterate_variogram(
     nodes = space.layout.gather(space.points)[order]
     seen = np.all((nodes >= data.points.min(axis=0)) & (nodes <= data.points.max(axis=0)), axis=1)
     variogram = fit(data)
-    noise, mean = max(variogram.noise, 0.1 * variogram.std), variogram.mean
+    mean = variogram.mean
     for iteration in range(1, max_iterations + 1):
-        likelihood = Likelihood.of(sets).updated({"noise": noise})
+        likelihood = Likelihood.of(sets).updated({"noise": 0.1 * variogram.std})
         best = cross_validate(variogram.prior(space), model, likelihood)
         # GCV fixes the ratio of noise to std. A stated noise, or else the residual, fixes both.
         scale = best.misfit if data.noise is None else 1.0
