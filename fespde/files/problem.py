@@ -30,6 +30,7 @@ from ..priors.laplacian import Laplacian
 from ..priors.matern import Matern
 from ..priors.protocol import Prior
 from ..priors.regional import Regional
+from .field_table import read_field
 from .measurements import Measurements, read_measurements
 from .problem_file import ImageSource, ProblemFile, Source
 from .problem_images import Picture, read_picture
@@ -188,7 +189,19 @@ class _Builder:
     def prior(self, space: FieldSpace) -> Prior:
         with self.file.section("prior") as keys:
             name = self.types["prior"] = _choose(keys, "type", PRIORS, "matern")
-            return self.call(PRIORS[name], keys, space, elsewhere=["type"])
+            return self.call(PRIORS[name], self.fields(keys, space), space, elsewhere=["type"])
+
+    def fields(self, value: Any, space: FieldSpace) -> Any:
+        """`value`, with each { file = "table.csv" } in it read as a field."""
+        if isinstance(value, list):
+            return [self.fields(each, space) for each in value]
+        if not isinstance(value, dict):
+            return value
+        if set(value) != {"file"}:
+            return {key: self.fields(each, space) for key, each in value.items()}
+        field, notes = read_field(self.input(value["file"]), space)
+        self.warnings += notes
+        return field
 
     def measurements(
         self, source: Source | ImageSource, mesh: Mesh | None, points_only: bool, channel: str

@@ -69,7 +69,9 @@ def _guess_level(point: Point) -> Point:
         if parameter.role != "level":
             continue
         for _ in range(100):
-            slope = point.tangent(np.ones((len(point.field), 1)))[:, 0]
+            slope = point.tangent(parameter.indicator(point.target.prior.space))[:, 0]
+            if not slope.any():  # a region that no measurement sees
+                break
             better = _shifted(point, name, float(slope @ point.residual / (slope @ slope)))
             if better is None:
                 break

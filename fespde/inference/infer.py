@@ -11,6 +11,7 @@ from mpi4py import MPI
 from ..errors import InputError
 from ..models.likelihood import Likelihood
 from ..models.protocol import Model
+from ..priors.anisotropy import in_user_units
 from ..priors.protocol import Prior
 from .checkpoint import Checkpoint
 from .checks import checked
@@ -99,7 +100,7 @@ def _posterior(outcome: Outcome, method: Method, run: Run, seconds: float) -> Po
         Fit(each, *(v[part].reshape(each.values.shape) for v in (point.values, likelihood.noise)))
         for each, part in zip(likelihood.observations, likelihood.parts, strict=True)
     ]
-    intervals = {name: (low, high) for name, (low, high) in outcome.intervals.items()}
+    learned = in_user_units(point.target.learned, outcome.intervals)
     summary = Summary(
         method=type(method).__name__.lower(),
         converged=bool(outcome.converged),
@@ -110,7 +111,7 @@ def _posterior(outcome: Outcome, method: Method, run: Run, seconds: float) -> Po
         error_bars=bars.description,
         std_error=bars.std_error,
         seconds={**run.costs.seconds, "total": seconds},
-        learned={k: Estimate(v, intervals.get(k)) for k, v in point.target.learned.items()},
+        learned={name: Estimate(*estimate) for name, estimate in learned.items()},
         checks=outcome.checks,
     )
     samples = bars.deviations

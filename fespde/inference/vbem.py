@@ -8,7 +8,8 @@ from ..priors.protocol import Prior
 
 def closed_form(prior: Prior) -> bool:
     roles = [parameter.role for parameter in prior.learned.values()]
-    return "shape" not in roles and roles.count("amplitude") <= 1
+    everywhere = all(parameter.nodes is None for parameter in prior.learned.values())
+    return everywhere and "shape" not in roles and roles.count("amplitude") <= 1
 
 
 def learns_amplitude(prior: Prior) -> bool:
