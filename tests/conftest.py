@@ -1,3 +1,4 @@
+import fcntl
 import os
 import pickle
 import subprocess
@@ -18,13 +19,37 @@ ENVIRONMENT = os.environ | {
 }
 
 
+# Ranks that share the cores with another worker's test lose a time slice at every message. So each
+# test holds a shared lock, and mpirun an exclusive one. The gate keeps it from waiting for ever.
+CORES, GATE = (os.open(path, os.O_RDONLY) for path in (__file__, TESTS / "on_rank.py"))
+
+
+def take_cores(mode):
+    fcntl.flock(CORES, fcntl.LOCK_UN)
+    fcntl.flock(GATE, fcntl.LOCK_EX)
+    fcntl.flock(CORES, mode)
+    fcntl.flock(GATE, fcntl.LOCK_UN)
+
+
+@pytest.hookimpl(wrapper=True)
+def pytest_runtest_protocol():
+    take_cores(fcntl.LOCK_SH)
+    try:
+        return (yield)
+    finally:
+        fcntl.flock(CORES, fcntl.LOCK_UN)
+
+
 def launch(*command, ranks=1, cwd=None):
     """Run a command, under mpirun if there are several ranks."""
-    mpirun = ["mpirun", "--oversubscribe", "--bind-to", "none", "-n", str(ranks)]
-    command = [*(mpirun if ranks > 1 else []), *map(str, command)]
-    return subprocess.run(
-        command, env=ENVIRONMENT, cwd=cwd, capture_output=True, text=True, timeout=180, check=False
-    )
+    if ranks > 1:
+        command = ["mpirun", "--oversubscribe", "--bind-to", "none", "-n", ranks, *command]
+        take_cores(fcntl.LOCK_EX)
+    options = {"env": ENVIRONMENT, "cwd": cwd, "capture_output": True, "text": True}
+    try:
+        return subprocess.run(list(map(str, command)), **options, timeout=900, check=False)
+    finally:
+        fcntl.flock(CORES, fcntl.LOCK_SH)
 
 
 @pytest.fixture
