@@ -10,7 +10,7 @@ from scipy import sparse
 import fespde
 from fespde import Array
 
-from .sensors import _probe
+from .sensors import probe_matrix
 
 
 class Direct:
@@ -22,7 +22,7 @@ class Direct:
         self, space: fespde.FieldSpace, observations: Sequence[fespde.Observations]
     ) -> None:
         self.space, self.observations = space, tuple(observations)
-        blocks = [_probe(each, {"field": space.function_space}) for each in self.observations]
+        blocks = [probe_matrix(each, {"field": space.function_space}) for each in self.observations]
         empty = sparse.csr_array((0, space.layout.size))
         self.matrix = sparse.csr_array(sparse.vstack([empty, *blocks], format="csr"))
 

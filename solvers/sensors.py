@@ -25,7 +25,7 @@ class Sensors:
             [each.quantity for each in observations], [each.size for each in observations]
         ).astype(str)
         self.measured = set(self.quantities)
-        probes = [_probe(each, spaces) for each in observations]
+        probes = [probe_matrix(each, spaces) for each in observations]
         self._matrices = {}
         for quantity, V in spaces.items():
             dofs = V.dof_dset.size * V.block_size
@@ -50,7 +50,7 @@ class Sensors:
         return np.ascontiguousarray(self._matrices[quantity][1] @ weights)
 
 
-def _probe(observations: fespde.Observations, spaces: Mapping[str, Any]) -> Any:
+def probe_matrix(observations: fespde.Observations, spaces: Mapping[str, Any]) -> Any:
     name, quantity, points = observations.name, observations.quantity, observations.points
     if quantity not in spaces:
         raise fespde.InputError(

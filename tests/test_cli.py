@@ -214,7 +214,9 @@ def test_two_copies_of_two_ranks_give_the_same_result(command, tmp_path, finishe
     assert "divide" in command("run problem.toml -o out --copies 2", 2).err
     done = launch(FESPDE, "run", "problem.toml", "-o", "out", "--copies", 2, ranks=4, cwd=tmp_path)
     assert done.returncode == 0, done.stderr
-    np.testing.assert_allclose(fespde.load("out").samples, fespde.load(finished[0]).samples, atol=1e-5)
+    np.testing.assert_allclose(
+        fespde.load("out").samples, fespde.load(finished[0]).samples, atol=1e-5
+    )
 
 
 def test_bad_input_on_two_ranks_is_one_message(command, tmp_path):

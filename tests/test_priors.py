@@ -360,3 +360,12 @@ def draws_and_variances():
 
 def test_ranks_do_not_change_the_samples(on_ranks):
     np.testing.assert_allclose(on_ranks(3, draws_and_variances), draws_and_variances(), 1e-6, 1e-6)
+
+
+def test_trilinear_cells_give_the_exponential_correlation():
+    space = fespde.FieldSpace(fespde.box([[0, 1]] * 3, 16))
+    distances = np.linalg.norm(space.points - 0.5, axis=1)
+    unit = (distances == distances.min()).astype(float)[:, None]
+    correlation, near = Matern(space, 0.4, 1.0).covariance(unit)[:, 0], distances < 0.25
+
+    assert abs(correlation - np.exp(-2 * distances / 0.4))[near].max() < 0.05

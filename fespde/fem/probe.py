@@ -42,7 +42,7 @@ class Probe:
         sizes = [int(V.value_size) for V in spaces]
         self.components = sum(sizes)
         blocks = [
-            _matrix(V, locator, locations, sum(sizes[:i]), self.components)
+            evaluation_matrix(V, locator, locations, sum(sizes[:i]), self.components)
             for i, V in enumerate(spaces)
         ]
         self.matrix = sparse.csr_matrix(sparse.hstack(blocks, format="csr"))
@@ -66,7 +66,9 @@ def _outside(points: Array, indices: Indices, bounds: Array) -> OutsideMesh:
     )
 
 
-def _matrix(V: Any, locator: Locator, locations: Locations, first: int, components: int) -> Any:
+def evaluation_matrix(
+    V: Any, locator: Locator, locations: Locations, first: int, components: int
+) -> Any:
     """The columns of one space, whose values are the components from `first` on."""
     layout, block = Layout(locator.comm, V.dof_dset.size * V.block_size), V.block_size
     numbers, nodes = V.dof_dset.lgmap.indices, V.cell_node_map().values

@@ -11,7 +11,7 @@ from ..errors import InputError
 from ..linalg.parallel import Array, on_root
 from .mesh import Mesh
 from .mesh_data import INTERVAL, TETRAHEDRON, TRIANGLE, MeshData
-from .shapes import _grid_data
+from .shapes import grid_data
 
 # By dimension: the cell; the fewest cells along the points' longest side; and the most nodes by
 # default, which keeps the posterior's Cholesky factor affordable. Trilinear hexahedra with a
@@ -111,6 +111,6 @@ def _lines(places: Array, sizes: Array, coarsest: float, length: float, margin: 
 def _tensor_grid(axes: list[Array]) -> MeshData:
     counts = np.array([len(axis) - 1 for axis in axes])
     bounds = np.column_stack([np.zeros(len(axes)), counts])
-    grid = _grid_data(bounds, counts, _BY_DIMENSION[len(axes)][0])
+    grid = grid_data(bounds, counts, _BY_DIMENSION[len(axes)][0])
     steps = np.rint(grid.points.T).astype(int)
     return replace(grid, points=np.column_stack([a[s] for a, s in zip(axes, steps, strict=True)]))

@@ -111,11 +111,11 @@ def _grid(
             f"cells must give a positive whole number for each axis, as in {[8] * d}, not {cells}."
         )
     counts = np.broadcast_to(counts, d)
-    data = _grid_data(ends, counts, references[cell]) if comm.rank == 0 else None
+    data = grid_data(ends, counts, references[cell]) if comm.rank == 0 else None
     return Mesh(data, comm, boundaries=boundaries)
 
 
-def _grid_data(bounds: Array, counts: Indices, reference: ReferenceCell) -> MeshData:
+def grid_data(bounds: Array, counts: Indices, reference: ReferenceCell) -> MeshData:
     d = len(counts)
     steps = np.indices((counts[::-1] + 1).tolist()).reshape(d, -1)[::-1].T  # x runs fastest
     axes = [np.linspace(low, high, n + 1) for (low, high), n in zip(bounds, counts, strict=True)]

@@ -91,7 +91,15 @@ class FieldSpace:
     @cached_property
     def laplacian(self) -> PETSc.Mat:
         """(∇u, ∇v)."""
-        return self.assemble(lambda u, v: inner(grad(u), grad(v)) * self.dx)
+        return self.stiffness(1.0)
+
+    def stiffness(self, theta: Any) -> PETSc.Mat:
+        """(Θ∇u, ∇v), for a number or a UFL tensor Θ."""
+        # Integrated exactly, trilinear cells barely resist a chequerboard, which then swamps a
+        # prior with a lumped mass. Their vertices' own rule gives the seven-point stencil.
+        trilinear = (self.mesh.cell, self.degree) == ("hexahedron", 1)
+        cells = dx(scheme="KMV", degree=1) if trilinear else self.dx
+        return self.assemble(lambda u, v: inner(theta * grad(u), grad(v)) * cells)
 
     @cached_property
     def mass(self) -> PETSc.Mat:

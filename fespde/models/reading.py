@@ -14,7 +14,7 @@ from ufl.algorithms import expand_derivatives, extract_coefficients, extract_typ
 
 from ..errors import InputError
 from ..fem.locate import locator_of
-from ..fem.probe import Probe, _matrix
+from ..fem.probe import Probe, evaluation_matrix
 from ..linalg.parallel import Array, total
 from .assembly import read, write
 from .equation import is_affine
@@ -164,7 +164,10 @@ def _gradient_probe(function_space: Any, points: Array) -> sparse.csr_matrix:
 
     def shifted(step: Array) -> sparse.csr_matrix:
         there = replace(at, places=at.places + step)
-        parts = [_matrix(V, locator, there, starts[i], starts[-1]) for i, V in enumerate(spaces)]
+        parts = [
+            evaluation_matrix(V, locator, there, starts[i], starts[-1])
+            for i, V in enumerate(spaces)
+        ]
         return sparse.hstack(parts, format="csr")
 
     h, gradient = 2.0**-8, 0

@@ -5,7 +5,7 @@ from typing import Any
 
 import firedrake
 import numpy as np
-from firedrake import dot, grad
+from firedrake import grad
 from firedrake.petsc import PETSc
 from scipy import sparse
 
@@ -26,7 +26,7 @@ class WholeMesh:
         """(Θ∇u, ∇v), with Θ in UFL or None."""
         if theta is None:
             return self.space.laplacian
-        return self.space.assemble(lambda u, v: dot(theta * grad(u), grad(v)) * self.space.dx)
+        return self.space.stiffness(theta)
 
     def boundary_mass(self, theta: Any) -> PETSc.Mat:
         normal = firedrake.FacetNormal(self.space.mesh.domain)
