@@ -5,6 +5,7 @@ import sys
 from pathlib import Path
 
 import numpy as np
+from dense_chain import dense_chain
 
 import fespde
 from fespde.solvers import Darcy
@@ -35,11 +36,10 @@ def linear():
         model, _ = measured(prior, 20, 0.1)
         mean, covariance = dense_posterior(prior, model, prior.mean, 0.1)
         raw = {"calibrate": False, "batch": 32, "tolerance": 0.02}
-        methods = {
-            "svi": fespde.SVI(),
-            "raw q, maximin": fespde.SVI(neighbours=30, **raw),
-            "raw q, the paper's pattern": fespde.SVI(pattern="mesh", order="cuthill-mckee", **raw),
-        }
+        methods = {"svi": fespde.SVI()}
+        if cells == 39:
+            methods["raw q, maximin"] = fespde.SVI(neighbours=30, **raw)
+            methods["raw q, the paper's"] = fespde.SVI(pattern="mesh", order="cuthill-mckee", **raw)
         for name, method in methods.items():
             label = f"{dimension}D, {prior.space.unknowns} nodes, {name}"
             posterior = fespde.infer(prior, model, method)
@@ -49,10 +49,12 @@ def linear():
 def darcy():
     """Pressures, against a long chain."""
     prior = fespde.Matern(unit_space(20), 0.4, 1.0, mean=0.0)
-    for count, noise in [(50, 0.01), (200, 0.002)]:
+    for count, noise in [(200, 0.002), (50, 0.01)]:
         model, _ = measured(prior, count, noise, "pressure")
-        chain = fespde.infer(prior, model, fespde.MCMC(ess=400))
-        print(f"The chain for {count} pressures: {chain.summary}")
+        mode = fespde.infer(prior, model, fespde.MAP()).mean
+        covariance = dense_posterior(prior, model, mode, noise)[1]
+        mean, std, r_hat, ess = dense_chain(prior, model, mode, covariance)
+        print(f"The chains for {count} pressures: worst R-hat {r_hat:.3f}, least ESS {ess:.0f}")
         methods = {
             "svi (the default)": None,
             "laplace": fespde.Laplace(),
@@ -60,7 +62,7 @@ def darcy():
         }
         for name, method in methods.items():
             posterior = fespde.infer(prior, model, method)
-            compare(f"{count} pressures, {name}", posterior, chain.mean, chain.std, 0.15)
+            compare(f"{count} pressures, {name}", posterior, mean, std, 0.15)
 
 
 def shell():
