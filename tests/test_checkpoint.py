@@ -7,9 +7,9 @@ from problems import measured, rms, unit_space, whole
 import fespde
 
 METHODS = {
-    "natural": fespde.SVI(start="prior", samples=48),
+    "natural": fespde.SVI(start="prior", samples=80),
     "adam": fespde.SVI(optimizer="adam", start="prior", max_iterations=30, calibrate=False),
-    "laplace": fespde.Laplace(samples=48),
+    "laplace": fespde.Laplace(samples=80),
 }
 
 

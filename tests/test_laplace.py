@@ -53,7 +53,8 @@ def test_laplace_is_the_dense_gaussian_at_the_mode_and_its_rank_follows_the_spec
     np.testing.assert_allclose(posterior.std, np.sqrt(np.diag(exact)), rtol=5e-3)
     J = model.predict(posterior.mean).adjoint(np.eye(300)) / 0.1
     informed = np.sum(np.linalg.eigvalsh(J.T @ prior.covariance(J)) > NEGLIGIBLE)
-    assert informed <= int(posterior.summary.error_bars.split()[-1]) <= informed + 3 * BLOCK
+    # Lanczos resolves about half as many eigenvalues as it has vectors.
+    assert informed <= int(posterior.summary.error_bars.split()[-1]) <= 2 * (informed + BLOCK) < 300
 
 
 @pytest.mark.parametrize("direct", [True, False])

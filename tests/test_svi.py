@@ -35,16 +35,17 @@ def test_a_full_pattern_recovers_the_exact_mean_and_covariance():
 @pytest.mark.parametrize(
     "settings",
     [
-        {"optimizer": "adam"},
-        {"optimizer": "adamax", "natural_gradient": "mean"},
-        {"optimizer": "adam", "natural_gradient": "none", "factor": "covariance"},
+        {"optimizer": "adam", "tolerance": 0.003},
+        {"optimizer": "adamax", "natural_gradient": "mean", "tolerance": 0.003},
+        # Without the path derivative, the gradient's noise does not vanish at the optimum.
+        {"optimizer": "adam", "natural_gradient": "none", "factor": "covariance", "tolerance": 0.02},
     ],
 )
 def test_the_papers_steps_reach_the_exact_posterior_too(settings):
     prior = fespde.Matern(unit_space(2), 0.8, 1.0, mean=0.5)
     model, _ = measured(prior, 10, 0.3)
     method = replace(RAW, pattern="full", order="cuthill-mckee", learning_rate=0.01, **settings)
-    posterior = fespde.infer(prior, model, replace(method, max_iterations=3000, tolerance=0.003))
+    posterior = fespde.infer(prior, model, replace(method, max_iterations=3000))
     mean, exact = dense_posterior(prior, model, prior.mean, 0.3)
     assert posterior.summary.converged
     assert rms((posterior.mean - mean) / posterior.std) < 0.1

@@ -13,7 +13,7 @@ from .run import Run, Step
 from .stand_in import DRAWS, needs_stand_in, with_stand_in
 from .target import Point
 
-BATCH = 16
+BATCH = 32
 
 
 @dataclass(frozen=True, eq=False)
