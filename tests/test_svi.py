@@ -38,7 +38,12 @@ def test_a_full_pattern_recovers_the_exact_mean_and_covariance():
         {"optimizer": "adam", "tolerance": 0.003},
         {"optimizer": "adamax", "natural_gradient": "mean", "tolerance": 0.003},
         # Without the path derivative, the gradient's noise does not vanish at the optimum.
-        {"optimizer": "adam", "natural_gradient": "none", "factor": "covariance", "tolerance": 0.02},
+        {
+            "optimizer": "adam",
+            "natural_gradient": "none",
+            "factor": "covariance",
+            "tolerance": 0.02,
+        },
     ],
 )
 def test_the_papers_steps_reach_the_exact_posterior_too(settings):

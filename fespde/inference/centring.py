@@ -4,39 +4,41 @@ The mean of a Gaussian q makes the cost's gradient vanish on average: ∇cost(μ
 the tilt is the gradient's average over q less its value at μ.
 """
 
-from copy import copy
 from dataclasses import replace
 
 import numpy as np
 
 from ..errors import SolveError
-from ..linalg.parallel import Array
+from ..linalg.krylov import conjugate_gradients
+from ..linalg.parallel import Array, Operator
 from ..priors.protocol import fluctuations
-from .covariance import Covariance, LowRankCovariance, invert
+from .covariance import FEW_DATA, Covariance, LowRankCovariance, invert
 
 UNINFORMED_SAMPLES = 32
 REACH = 0.1  # of the finite differences, in stds
 
 
-def recentre(covariance: Covariance, tilt: Array, rng: np.random.Generator) -> Covariance:
-    """Take one full Gauss-Newton step from q's mean, and return the covariance there.
+def recentre(point: Point, tilt: Array, q_covariance: Operator, rng: np.random.Generator) -> Point:
+    """One last Gauss-Newton step from q's mean.
 
     It is not repeated: a tilt belongs to its point, and misleads along a curved valley.
     """
-    point, target = covariance.point, covariance.point.target
-    step = covariance.solve((point.gradient + best_tilt(covariance, tilt, rng))[:, None])
+    target = point.target
+    if len(point.residual) <= FEW_DATA or target.evaluator.model.linear:
+        covariance = invert(point, rng)
+        step = covariance.solve((point.gradient + best_tilt(covariance, tilt, rng))[:, None])
+    else:
+        # Only q's own tilt is affordable. An exact solve would magnify its error in directions
+        # that the data hardly see and q thinks narrow, which truncated CG leaves alone.
+        load = (point.gradient + tilt)[:, None]
+        solution = conjugate_gradients(target.layout, point.hessian, q_covariance, load, 60, 0.01)
+        step = solution.vectors
     try:
         moved = target.at(point.field - target.constrain(step[:, 0]))
     except SolveError:
-        return covariance
+        return point
     # A mean fits about as well as a sample does. If it fits worse, the expansion has failed.
-    if moved.cost > point.cost + len(point.residual):
-        return covariance
-    if isinstance(covariance, LowRankCovariance) and not target.evaluator.model.linear:
-        return invert(moved, rng)
-    covariance = copy(covariance)
-    covariance.point = moved
-    return covariance
+    return moved if moved.cost < point.cost + len(point.residual) else point
 
 
 def best_tilt(covariance: Covariance, fallback: Array, rng: np.random.Generator) -> Array:

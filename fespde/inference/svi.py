@@ -100,12 +100,11 @@ class SVI:
         if not self.calibrate:
             bars = self._own_error_bars(ascent.family(state.factor), point.target, run)
             return Outcome(point, bars, converged, intervals, [uncalibrated()])
+        rng, q = run.rng("centring"), ascent.family(state.factor)
+        with run.costs.timed("centring"):
+            point = recentre(point, ascent.tilt(state, point), q.covariance, rng)
         bars, covariance = gauss_newton_error_bars(point, run, self.samples)
-        with run.costs.timed("error_bars"):
-            rng = run.rng("centring")
-            covariance = recentre(covariance, ascent.tilt(state, point), rng)
-            point = covariance.point
-            tilt = best_tilt(covariance, ascent.tilt(state, point), rng)
+        tilt = best_tilt(covariance, ascent.tilt(state, point), rng)
         checks = curvature_checks(point, point.gradient + tilt, covariance, bars)
         return Outcome(point, bars, converged, intervals, checks)
 
