@@ -13,6 +13,7 @@ from ..linalg.krylov import conjugate_gradients
 from ..linalg.parallel import Array, Operator
 from ..priors.protocol import fluctuations
 from .covariance import FEW_DATA, Covariance, LowRankCovariance, invert
+from .target import Point
 
 UNINFORMED_SAMPLES = 32
 REACH = 0.1  # of the finite differences, in stds
