@@ -86,7 +86,10 @@ def _failed_solves(count: int) -> Check:
 def _stationarity(distance: float) -> Check:
     message = f"One more full step would move the mean by {distance:.2g} std (rms)."
     if not (passed := distance < STATIONARY):
-        message += " It is not yet at the optimum: raise max_iterations, or lower the tolerance."
+        message += (
+            " It is not yet at the optimum: raise max_iterations, or lower the tolerance. Where the"
+            " data cannot see some directions, most of the distance may lie along those."
+        )
     return Check("stationarity", passed, message, distance)
 
 

@@ -1,6 +1,6 @@
 """Stochastic variational inference with a sparse factor."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, Literal, get_args, get_origin, get_type_hints
 
 import numpy as np
@@ -96,7 +96,7 @@ class SVI:
             stage.converged for name, stage in run.stages.items() if name in ("mode", "svi")
         )
 
-        point = ascent.target.updated(state.learned).at(state.mean)
+        point = target.updated(state.learned).at(state.mean)
         if not self.calibrate:
             bars = self._own_error_bars(ascent.family(state.factor), point.target, run)
             return Outcome(point, bars, converged, intervals, [uncalibrated()])
@@ -111,12 +111,13 @@ class SVI:
     def _ascent(self, target: Target, run: Run, learning: bool) -> NaturalAscent | AdamAscent:
         with run.costs.timed("setup"):
             pattern = build_pattern(target.prior.space, self.pattern, self.order, self.neighbours)
-        shared = (target, pattern, self.batch, self.tolerance, learning)
+        shared = (pattern, self.batch, self.tolerance, learning)
         if self.optimizer == "natural":
-            return NaturalAscent(*shared, exacting=not self.calibrate)
+            return NaturalAscent(target, *shared, exacting=not self.calibrate)
         family = PrecisionFactor if self.factor == "precision" else CovarianceFactor
+        rough = replace(target, accuracy=1e-2)  # Adam's own jitter is far larger
         return AdamAscent(
-            *shared, family, self.optimizer, self.learning_rate, self.natural_gradient
+            rough, *shared, family, self.optimizer, self.learning_rate, self.natural_gradient
         )
 
     def _own_error_bars(self, q: Family, target: Target, run: Run) -> ErrorBars:
