@@ -36,7 +36,7 @@ def test_every_prior_works_with_darcy_and_every_method(name):
 
 
 def test_every_prior_gives_the_same_posterior_on_two_ranks(on_ranks):
-    pairs = [(name, METHODS[0]) for name in NAMES]
+    pairs = [(name, method) for name in NAMES for method in METHODS]
     found = on_ranks(2, darcy_posteriors, pairs)
     np.testing.assert_allclose(found, darcy_posteriors(pairs), atol=0.01)
 
