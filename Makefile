@@ -8,6 +8,9 @@ SUDO := $(if $(filter 0,$(shell id -u)),,sudo)
 # Open MPI refuses to run as root, as containers do, without these.
 export OMPI_ALLOW_RUN_AS_ROOT := 1
 export OMPI_ALLOW_RUN_AS_ROOT_CONFIRM := 1
+# fespde sets these too, but too late for a script that imports NumPy or Firedrake first.
+export OMP_NUM_THREADS ?= 1
+export OPENBLAS_NUM_THREADS ?= 1
 
 # A folder that no earlier run has taken: output/NAME, then output/NAME-2, and so on.
 fresh = $$(d=output/$(1); n=1; while [ -e $$d ]; do n=$$((n + 1)); d=output/$(1)-$$n; done; echo $$d)
