@@ -29,8 +29,8 @@ def recentre(point: Point, tilt: Array, q_covariance: Operator, rng: np.random.G
         covariance = invert(point, rng)
         step = covariance.solve((point.gradient + best_tilt(covariance, tilt, rng))[:, None])
     else:
-        # Only q's own tilt is affordable. An exact solve would magnify its error in directions
-        # that the data hardly see and q thinks narrow, which truncated CG leaves alone.
+        # Only q's own tilt is at hand. With it, an exact solve moves the mean far along directions
+        # that the data hardly see, perhaps by the tilt's noise. Truncated CG leaves those alone.
         load = (point.gradient + tilt)[:, None]
         solution = conjugate_gradients(target.layout, point.hessian, q_covariance, load, 60, 0.01)
         step = solution.vectors
