@@ -90,6 +90,7 @@ class Posterior:
 
     `mean`, `std` and `prior_std` are fields, and `samples` is a batch of them. The method "map"
     gives no error bars: its std is NaN and it has no samples. `history` has a row an iteration.
+    `fields` holds the means of what else the prior infers, such as a local range.
     """
 
     space: FieldSpace
@@ -100,6 +101,7 @@ class Posterior:
     fits: Sequence[Fit]
     summary: Summary
     history: Sequence[Mapping[str, Any]]
+    fields: Mapping[str, Array] = field(default_factory=dict)
 
     def predict(self, points: Array) -> tuple[Array, Array]:
         """The mean and std of the field at any points in the mesh, on every rank."""
