@@ -1,8 +1,10 @@
 """The one entry to every method."""
 
 import time
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager, nullcontext
+from dataclasses import replace
+from functools import partial
 from pathlib import Path
 
 import firedrake
@@ -12,6 +14,7 @@ from ..errors import InputError
 from ..models.likelihood import Likelihood
 from ..models.protocol import Model
 from ..priors.anisotropy import in_user_units
+from ..priors.non_gaussian import Layered, NonCentred
 from ..priors.protocol import Prior
 from .checkpoint import Checkpoint
 from .checks import checked
@@ -19,24 +22,34 @@ from .evaluator import Evaluator
 from .guess import first_guess
 from .laplace import MAP, Laplace
 from .mcmc import MCMC
-from .method import Method, Outcome
+from .method import LayerMethod, Method, Outcome
 from .posterior import Estimate, Fit, Posterior, Summary
 from .progress import Callback, progress_display
 from .run import Monitor, Run
 from .svi import SVI
 from .target import Target
 
-METHODS: dict[str, type[Method]] = {"svi": SVI, "laplace": Laplace, "map": MAP, "mcmc": MCMC}
+METHODS: dict[str, type[Method | LayerMethod]] = {
+    "svi": SVI,
+    "laplace": Laplace,
+    "map": MAP,
+    "mcmc": MCMC,
+}
 
 
-def default_method(prior: Prior, model: Model) -> type[Method]:
+def method_name(method: Method | LayerMethod) -> str:
+    names = (name for name, kind in METHODS.items() if isinstance(method, kind))
+    return next(names, type(method).__name__.lower())
+
+
+def default_method(prior: Prior | NonCentred, model: Model) -> type[Method | LayerMethod]:
     return Laplace if model.linear else SVI
 
 
 def infer(
-    prior: Prior,
+    prior: Prior | NonCentred,
     model: Model,
-    method: Method | None = None,
+    method: Method | LayerMethod | None = None,
     *,
     seed: int = 0,
     progress: bool | Callback = False,
@@ -63,20 +76,43 @@ def infer(
     members = ensemble.ensemble_comm if ensemble else MPI.COMM_SELF
     run = Run(seed, monitor=monitor)
     with run.costs.timed("setup"):
-        target = Target(prior, likelihood, Evaluator(model, run.costs, members))
-        target = first_guess(target, run.rng("guess"))
+        target, fit = _prepare(prior, likelihood, Evaluator(model, run.costs, members), method, run)
     # The first solves compile kernels and build preconditioners, which is set-up.
     run.costs.seconds["gradients"] = 0.0
 
     display = progress_display() if progress is True else nullcontext(progress or None)
     with display as run.progress, _checkpointing(checkpoint, target, method, run):
-        outcome = method.fit(target, run)
+        outcome = fit(target, run)
     return _posterior(checked(outcome, run), method, run, time.perf_counter() - start)
+
+
+def _prepare(
+    prior: Prior | NonCentred,
+    likelihood: Likelihood,
+    evaluator: Evaluator,
+    method: Method | LayerMethod,
+    run: Run,
+) -> tuple[Target, Callable[[Target, Run], Outcome]]:
+    """The target with its first guesses, and what fits it."""
+    if isinstance(method, LayerMethod):
+        if not isinstance(prior, Layered):
+            raise InputError(
+                f'the method "{method_name(method)}" infers hidden layers, and the prior'
+                f' {type(prior).__name__} has none. Choose "laplace", "map" or "mcmc".'
+            )
+        top = prior.given(prior.hidden.mean)
+        target = first_guess(Target(top, likelihood, evaluator), run.rng("guess"))
+        prior = prior.updated(target.learned)
+        target = replace(target, prior=prior.given(prior.hidden.mean), held=False)
+        return target, partial(method.fit_layers, prior)
+    if isinstance(prior, NonCentred):
+        raise InputError(f'the method "{method_name(method)}" needs a Gaussian prior.')
+    return first_guess(Target(prior, likelihood, evaluator), run.rng("guess")), method.fit
 
 
 @contextmanager
 def _checkpointing(
-    path: str | Path | None, target: Target, method: Method, run: Run
+    path: str | Path | None, target: Target, method: Method | LayerMethod, run: Run
 ) -> Iterator[None]:
     if path is None:
         yield
@@ -93,7 +129,9 @@ def _checkpointing(
         yield
 
 
-def _posterior(outcome: Outcome, method: Method, run: Run, seconds: float) -> Posterior:
+def _posterior(
+    outcome: Outcome, method: Method | LayerMethod, run: Run, seconds: float
+) -> Posterior:
     point, bars = outcome.point, outcome.error_bars
     space, likelihood = point.target.prior.space, point.target.likelihood
     fits = [
@@ -102,7 +140,7 @@ def _posterior(outcome: Outcome, method: Method, run: Run, seconds: float) -> Po
     ]
     learned = in_user_units(point.target.learned, outcome.intervals)
     summary = Summary(
-        method=type(method).__name__.lower(),
+        method=method_name(method),
         converged=bool(outcome.converged),
         iterations=sum(s.iterations for name, s in run.stages.items() if name != "error bars"),
         unknowns=space.unknowns,
@@ -117,5 +155,13 @@ def _posterior(outcome: Outcome, method: Method, run: Run, seconds: float) -> Po
     samples = bars.deviations
     samples += point.field[:, None]
     return Posterior(
-        space, point.field, bars.std, bars.prior_std, samples, fits, summary, run.history
+        space,
+        point.field,
+        bars.std,
+        bars.prior_std,
+        samples,
+        fits,
+        summary,
+        run.history,
+        outcome.fields,
     )
