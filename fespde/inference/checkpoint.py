@@ -17,10 +17,10 @@ from mpi4py import MPI
 from ..atomic import replacing
 from ..errors import InputError
 from ..fem.space import FieldSpace
-from ..linalg.parallel import on_root, total
+from ..linalg.parallel import Array, Indices, on_root, total
 from .run import Costs, Run, Stage
 
-FORMAT = 1
+FORMAT = 2
 INTERVAL = 60.0  # seconds
 
 
@@ -67,19 +67,17 @@ class Checkpoint:
         for name, stage in run.stages.items():
             state = dict(stage.state if isinstance(stage.state, dict) else vars(stage.state))
             for key in [key for key, value in state.items() if isinstance(value, np.ndarray)]:
-                arrays[f"{name}/{key}"] = comm.gather(state.pop(key))
-            stages[name] = {**vars(stage), "state": state}
-        numbering = comm.gather(self.space.numbering)
+                numbering = stage.numberings.get(key, self.space.numbering)
+                arrays[f"{name}/{key}"] = _in_order(comm, state.pop(key), numbering)
+            numberings = dict.fromkeys(stage.numberings)
+            stages[name] = {**vars(stage), "state": state, "numberings": numberings}
         record = {"format": FORMAT, "settings": self.settings, "stages": stages}
         record |= {"costs": asdict(run.costs), "history": run.history}
 
         def store() -> None:
             text = json.dumps(record, default=lambda number: number.item())
-            whole: dict[str, Any] = {
-                name: np.concatenate(blocks) for name, blocks in arrays.items()
-            }
             with replacing(self.path) as draft, draft.open("wb") as file:
-                np.savez(file, record=text.encode(), numbering=np.concatenate(numbering), **whole)
+                np.savez(file, record=text.encode(), **arrays)
 
         on_root(comm, store)
 
@@ -103,8 +101,21 @@ class Checkpoint:
             raise InputError(f"{self.path} was written by a newer fespde. Upgrade to go on.")
         if record["settings"] != self.settings:
             raise InputError(f"{self.path} belongs to another problem, method or seed.")
-        rows = np.argsort(file["numbering"])[self.space.numbering]
-        for name in file:
-            if stage := name.rpartition("/")[0]:
-                record["stages"][stage]["state"][name.rpartition("/")[2]] = file[name][rows]
+        rows = self.space.numbering
+        if record["format"] == 1:  # its rows are in the order of the ranks that wrote them
+            rows = np.argsort(file["numbering"])[rows]
+        for path in file:
+            name, _, key = path.rpartition("/")
+            if name:
+                stage = record["stages"][name]
+                whole = key in stage.get("numberings", ())
+                stage["state"][key] = file[path] if whole else file[path][rows]
         return record
+
+
+def _in_order(comm: MPI.Comm, rows: Array, numbering: Indices | None) -> Any:
+    """On rank 0, all ranks' rows in the order of their numbers. Rows without any are so already."""
+    if numbering is None:
+        return rows
+    blocks, numbers = comm.gather(rows), comm.gather(numbering)
+    return np.concatenate(blocks)[np.argsort(np.concatenate(numbers))] if blocks else None

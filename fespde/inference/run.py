@@ -5,11 +5,11 @@ import zlib
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import dataclass, field
-from typing import Any, Generic, NamedTuple, TypeVar
+from typing import Any, Generic, NamedTuple, Protocol, TypeVar
 
 import numpy as np
 
-from ..linalg.parallel import Array
+from ..linalg.parallel import Array, Indices
 from .progress import Callback
 
 State = TypeVar("State")
@@ -17,8 +17,19 @@ Record = dict[str, Any]
 Monitor = Callable[[Array], Mapping[str, float]]
 
 
+class Numbered(Protocol):
+    """A space whose rows have numbers from 0 up that do not depend on the partition."""
+
+    @property
+    def numbering(self) -> Indices: ...
+
+
 class Step(NamedTuple, Generic[State]):
-    """A state is a dataclass of a `mean`, other arrays with a row a node, and JSON values."""
+    """A state is a dataclass of a `mean`, other arrays, and JSON values.
+
+    An array has a row a node of the target's space. If its rows are those of another space, such as
+    a latent vector's, name it in `Run.iterate`'s `spaces`: `{"hidden": prior.hidden.space}`.
+    """
 
     state: State
     record: Record
@@ -46,11 +57,16 @@ class Costs:
 
 @dataclass
 class Stage:
-    """How far one loop has come."""
+    """How far one loop has come.
+
+    `numberings` are those of the state's arrays that lie in spaces of their own. A checkpoint does
+    not know these spaces, so it hands such an array back whole, and its numbering as None.
+    """
 
     state: Any
     iterations: int = 0
     converged: bool = False
+    numberings: Mapping[str, Indices | None] = field(default_factory=dict)
 
 
 @dataclass
@@ -81,13 +97,16 @@ class Run:
         start: Callable[[], State],
         step: Callable[[State, np.random.Generator], Step[State]],
         limit: int,
+        spaces: Mapping[str, Numbered] | None = None,
     ) -> State:
         """Step until converged, or `limit` times, going on from a checkpoint if there was one."""
         if name not in self.stages:
             self.stages[name] = Stage(start())
         stage = self.stages[name]
+        stage.numberings = {key: space.numbering for key, space in (spaces or {}).items()}
         if isinstance(stage.state, dict):  # as a checkpoint holds it
-            stage.state = kind(**stage.state)
+            owned = {key: stage.state[key][rows] for key, rows in stage.numberings.items()}
+            stage.state = kind(**stage.state | owned)
         while not stage.converged and stage.iterations < limit:
             began, solving = time.perf_counter(), self.costs.seconds["gradients"]
             rng = self.rng(name, stage.iterations + 1)
