@@ -4,3 +4,4 @@ from .blur import Blur as Blur
 from .darcy import Darcy as Darcy
 from .diffusion import Diffusion as Diffusion
 from .direct import Direct as Direct
+from .radon import Radon as Radon
