@@ -108,6 +108,15 @@ def test_takahashi_on_the_filled_pattern_is_the_dense_inverse(mode):
     assert abs(selected.data - exact[selected.row, selected.col]).max() < 1e-10
 
 
+def test_the_inverse_on_a_pattern_is_the_dense_inverse():
+    A = sparse.csr_array(random_precision(np.random.default_rng(0), 200, 0.01))
+    factor = Cholesky(Layout(MPI.COMM_SELF, 200), A)
+    exact = np.linalg.inv(A.toarray()) * (A.toarray() != 0)
+    assert abs(factor.inverse_on(A).toarray() - exact).max() < 1e-10
+    with pytest.raises(ValueError, match="does not store"):
+        factor.inverse_on(sparse.csr_array(np.ones(A.shape)))
+
+
 @seeded
 @given(seeds, st.integers(2, 300), st.integers(1, 3))
 def test_maximin_order_and_nearest_parents_match_brute_force(seed, n, dimension):

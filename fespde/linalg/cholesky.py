@@ -8,7 +8,7 @@ from sksparse import cholmod
 
 from ..errors import SolveError
 from .parallel import Array, Layout, on_root
-from .takahashi import selected_inverse
+from .takahashi import selected_inverse, symmetric_entries
 
 
 class Analysis:
@@ -57,3 +57,23 @@ class Cholesky:
             return out
 
         return self.layout.through_root(diagonal, np.zeros(self.layout.size))
+
+    def inverse_on(self, pattern: sparse.csr_array) -> sparse.csr_array:
+        """This rank's rows of A⁻¹, exactly, at the entries that its rows of `pattern` store.
+
+        A must store those entries too, if only as zeros. For a B on that pattern, tr(A⁻¹B) is
+        the sum over ranks of `inverse_on(B).multiply(B).sum()`.
+        """
+        comm, (i, j) = self.layout.comm, pattern.tocoo().coords
+        wanted = comm.gather((i + self.layout.start, j))
+        found: list[Array] = []
+
+        def look_up() -> None:
+            inverse, place = selected_inverse(self._factor.copy().L()), np.argsort(self._factor.P())
+            found.extend(symmetric_entries(inverse, place[i], place[j]) for i, j in wanted or [])
+            if any(np.isnan(entries).any() for entries in found):
+                raise ValueError("the pattern has entries that the factored matrix does not store")
+
+        on_root(comm, look_up)
+        rows = comm.scatter(found), pattern.indices.copy(), pattern.indptr.copy()
+        return sparse.csr_array(rows, shape=pattern.shape)

@@ -14,6 +14,22 @@ def selected_inverse(L: sparse.csc_array) -> sparse.csc_array:
     return sparse.csc_array((entries, L.indices, L.indptr), shape=L.shape)
 
 
+def symmetric_entries(lower: sparse.csc_array, i: Indices, j: Indices) -> Array:
+    """The entries (i, j) of a symmetric matrix, from its sorted lower triangle. NaN if unstored."""
+    return _look_up(lower.indptr, lower.indices, lower.data, np.maximum(i, j), np.minimum(i, j))
+
+
+@kernel
+def _look_up(starts: Indices, rows: Indices, values: Array, i: Indices, j: Indices) -> Array:
+    found = np.full(len(i), np.nan)
+    for k in range(len(i)):
+        start, end = starts[j[k]], starts[j[k] + 1]
+        entry = start + np.searchsorted(rows[start:end], i[k])
+        if entry < end and rows[entry] == i[k]:
+            found[k] = values[entry]
+    return found
+
+
 @kernel
 def _takahashi(starts: Indices, rows: Indices, L: Array) -> Array:
     # Columns c that share the rows R below them form a dense panel. With T = L_Rc L_cc⁻¹:
