@@ -38,6 +38,7 @@ from .models.protocol import Prediction as Prediction
 from .models.taylor import taylor_test as taylor_test
 from .models.transient import Transient as Transient
 from .priors.boundary import extended_bounds as extended_bounds
+from .priors.deep import Deep as Deep
 from .priors.independent import Independent as Independent
 from .priors.laplacian import Laplacian as Laplacian
 from .priors.matern import Matern as Matern

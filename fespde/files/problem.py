@@ -26,6 +26,7 @@ from ..fem.space import FieldSpace
 from ..inference.infer import METHODS, default_method
 from ..linalg.parallel import Indices, on_root
 from ..models.protocol import Model
+from ..priors.deep import Deep
 from ..priors.laplacian import Laplacian
 from ..priors.matern import Matern
 from ..priors.protocol import Prior
@@ -49,6 +50,7 @@ PRIORS: dict[str, Callable[..., Prior]] = {
     "matern": Matern,
     "laplacian": Laplacian,
     "regional": Regional,
+    "deep": Deep,
 }
 
 
