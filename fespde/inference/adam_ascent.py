@@ -9,7 +9,7 @@ from scipy.special import expit
 from ..errors import SolveError
 from ..linalg.compiled import kernel
 from ..linalg.matrices import combine, owned_rows
-from ..linalg.parallel import Array, Indices
+from ..linalg.parallel import Array, Indices, Operator
 from ..linalg.pattern import Pattern
 from ..linalg.triangular import TriangularFactor, incomplete_cholesky
 from .families import CovarianceFactor, Family, PrecisionFactor
@@ -47,6 +47,9 @@ class AdamAscent:
 
     def family(self, factor: Array) -> Family:
         return self.kind(TriangularFactor(self.pattern, factor))
+
+    def covariance(self, state: AdamState, point: Point) -> Operator:
+        return self.family(state.factor).covariance
 
     def start(self, mean: Array, rng: np.random.Generator) -> AdamState:
         """The incomplete Cholesky factor of the Laplacian, at the scale that maximises the ELBO."""

@@ -6,12 +6,13 @@ Fisher block is Σ on the column's rows.
 """
 
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 
 from ..errors import SolveError
 from ..linalg.krylov import conjugate_gradients
-from ..linalg.parallel import Array, Operator, total
+from ..linalg.parallel import Array, Indices, Operator, total
 from ..linalg.pattern import Pattern
 from ..linalg.triangular import TriangularFactor
 from ..linalg.vecchia import moments, regress, vecchia
@@ -19,6 +20,7 @@ from ..priors.protocol import fluctuations
 from .families import PrecisionFactor
 from .newton import newton_step
 from .run import Step
+from .small_sets import covariance_with, small_sets
 from .target import Point, Target
 from .vbem import learns_amplitude, maximised_prior
 
@@ -57,6 +59,18 @@ class NaturalAscent:
     def family(self, factor: Array) -> PrecisionFactor:
         return PrecisionFactor(TriangularFactor(self.pattern, factor))
 
+    def covariance(self, state: NaturalState, point: Point) -> Operator:
+        return covariance_with(self._apart, point, self.family(state.factor).L)
+
+    @cached_property
+    def _apart(self) -> Indices:
+        """The rows that q's samples leave out. They stay in where q itself is the result."""
+        return np.zeros(0, dtype=int) if self.exacting else small_sets(self.target.likelihood)
+
+    def _sampled(self, point: Point) -> Point:
+        likelihood = replace(point.target.likelihood, ignored=self._apart.tolist())
+        return point.under(replace(point.target, likelihood=likelihood))
+
     def start(self, mean: Array, rng: np.random.Generator) -> NaturalState:
         """Fit L to the prior, then scale its columns to the data: no sample is solved for yet."""
         prior, width = self.target.prior, self.pattern.rows.shape[1]
@@ -67,7 +81,8 @@ class NaturalAscent:
             factor, _ = self._climb(factor, r, prior.precision(z), prior.precision, 0.5, rng)
 
         prior_diagonal = factor.values[:, 0].copy()
-        self._latest = point = self.target.at(mean)
+        self._latest = self.target.at(mean)
+        point = self._sampled(self._latest)
         for _ in range(12):
             z = factor.solve_transposed(prior.space.white_noise(rng, 4))
             excess = np.mean(factor.solve(point.adjoint(point.tangent(z))) ** 2, axis=1)
@@ -94,22 +109,25 @@ class NaturalAscent:
 
         # In antithetic pairs, the odd part of the gradient fits L and the even part moves the mean.
         r = space.white_noise(rng, pairs)
-        z = factor.solve_transposed(r)
+        z, sampled = factor.solve_transposed(r), self._sampled(point)
         try:
-            values, gradients = target.misfit_gradients(state.mean[:, None] + np.hstack([z, -z]))
+            fields = state.mean[:, None] + np.hstack([z, -z])
+            values, gradients = sampled.target.misfit_gradients(fields)
         except SolveError:
             return Step(replace(state, factor=2 * state.factor, calm=0), {"misfit": point.misfit})
         odd = (gradients[:, :pairs] - gradients[:, pairs:]) / 2
         memory = min(1.0, 3 / (state.steps + 1))
         bias = values.mean(axis=1) - point.values
-        tilt = gradients.mean(axis=1) - _biased(point, bias).misfit_gradient
+        bias[self._apart] = 0.0
+        tilt = gradients.mean(axis=1) - _biased(sampled, bias).misfit_gradient
         bias, tilt = (
             old + memory * (new - old) for old, new in [(state.bias, bias), (state.tilt, tilt)]
         )
 
         curvature, boldness = odd + target.prior.precision(z), 0.5 / (1 + state.steps / 200)
-        factor, change = self._climb(factor, r, curvature, point.hessian, boldness, rng)
-        moved, _ = newton_step(_biased(point, bias), factor.covariance, CG_STEPS, 0.05, tilt)
+        factor, change = self._climb(factor, r, curvature, sampled.hessian, boldness, rng)
+        covariance = covariance_with(self._apart, point, factor)
+        moved, _ = newton_step(_biased(point, bias), covariance, CG_STEPS, 0.05, tilt)
         self._latest = moved.under(target)
 
         new = replace(
@@ -117,7 +135,7 @@ class NaturalAscent:
         )
         drift = 0.0
         if self.learning:
-            probe, informed = _informed(self._latest, new.probe, factor.covariance)
+            probe, informed = _informed(self._latest, new.probe, covariance)
             new, drift = _maximise(replace(new, probe=probe), moved, informed)
 
         size = np.sqrt(space.average((new.mean - state.mean) ** 2) / space.average(z**2).mean())

@@ -100,9 +100,9 @@ class SVI:
         if not self.calibrate:
             bars = self._own_error_bars(ascent.family(state.factor), point.target, run)
             return Outcome(point, bars, converged, intervals, [uncalibrated()])
-        rng, q = run.rng("centring"), ascent.family(state.factor)
+        rng = run.rng("centring")
         with run.costs.timed("centring"):
-            point = recentre(point, ascent.tilt(state, point), q.covariance, rng)
+            point = recentre(point, ascent.tilt(state, point), ascent.covariance(state, point), rng)
         bars, covariance = gauss_newton_error_bars(point, run, self.samples)
         tilt = best_tilt(covariance, ascent.tilt(state, point), rng)
         checks = curvature_checks(point, point.gradient + tilt, covariance, bars)

@@ -12,10 +12,14 @@ from .observations import Observations
 
 @dataclass(frozen=True, eq=False)
 class Likelihood:
-    """`learned` holds the current noise of each set that gives none."""
+    """`learned` holds the current noise of each set that gives none.
+
+    The rows in `ignored` have an infinite noise, and so count for nothing.
+    """
 
     observations: Sequence[Observations]
     learned: Mapping[str, float]
+    ignored: Sequence[int] = ()
 
     @classmethod
     def of(cls, observations: Sequence[Observations]) -> "Likelihood":
@@ -63,6 +67,7 @@ class Likelihood:
                 noise[part].reshape(each.values.shape).T[...] = np.transpose(each.noise)
         for name, part in self.unknown_noise.items():
             noise[part] = self.learned[name]
+        noise[list(self.ignored)] = np.inf
         return noise
 
     def residual(self, predicted: Array) -> Array:
