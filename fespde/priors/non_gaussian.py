@@ -78,3 +78,28 @@ class Layered(NonCentred, Protocol):
     def updated(self, values: Mapping[str, float]) -> Self: ...
 
     def given(self, hidden: Array) -> TopLayer: ...
+
+
+class Basis(Protocol):
+    """A few fields B. Coefficients are whole on every rank."""
+
+    @property
+    def size(self) -> int: ...
+
+    def expand(self, coefficients: Array) -> Array:
+        """B times a batch."""
+
+    def expand_transposed(self, loads: Array) -> Array: ...
+
+
+@runtime_checkable
+class Expansion(Protocol):
+    """A top layer with R = B T, where the hidden layers change only the square matrix T."""
+
+    @property
+    def basis(self) -> Basis: ...
+
+    def coefficients(self, noise: Array) -> Array:
+        """T times a batch."""
+
+    def coefficients_transposed(self, loads: Array) -> Array: ...
