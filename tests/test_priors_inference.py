@@ -1,7 +1,10 @@
 """The Matérn family under inference: every method on two ranks, and what is learned."""
 
+from functools import cache
+
 import numpy as np
 import pytest
+from test_evidence import scores
 from test_priors import FAMILY, SQUARE, matern
 
 import fespde
@@ -17,28 +20,34 @@ METHODS = [
 ]
 
 
-def darcy_posteriors(pairs):
-    """The mean and std at three cores, for pairs of a prior's name and a method."""
+@cache
+def darcy_posteriors(name):
+    """The mean and std at three cores, by each method."""
     space = fespde.FieldSpace(fespde.rectangle(SQUARE, 4))
     wells = np.random.default_rng(0).uniform(0.1, 0.9, (6, 2))
     heads = Observations(wells, 1 - wells[:, 0] ** 1.3, "pressure", 0.1)
     cores = Observations(wells[:3], [0.5, -0.5, 1.0], "field", 0.2)
     model = Darcy(space, [heads, cores], pressure={"west": 1.0, "east": 0.0})
-    return [fespde.infer(FAMILY[name](space), model, how).predict(wells[:3]) for name, how in pairs]
+    return [fespde.infer(FAMILY[name](space), model, how).predict(wells[:3]) for how in METHODS]
 
 
 @pytest.mark.parametrize("name", NAMES)
 def test_every_prior_works_with_darcy_and_every_method(name):
-    (mode, std), svi, mcmc = darcy_posteriors([(name, method) for method in METHODS])
+    (mode, std), svi, mcmc = darcy_posteriors(name)
     assert np.all(abs(mode - [0.5, -0.5, 1.0]) < 0.2)  # the cores' noise
     assert np.all(abs(svi[0] - mode) < 0.3 * std)
     assert np.all(abs(mcmc[0] - mode) < 1.5 * std)  # from a few dozen draws
 
 
-def test_every_prior_gives_the_same_posterior_on_two_ranks(on_ranks):
-    pairs = [(name, method) for name in NAMES for method in METHODS]
-    found = on_ranks(2, darcy_posteriors, pairs)
-    np.testing.assert_allclose(found, darcy_posteriors(pairs), atol=0.01)
+def posteriors_and_scores():
+    posteriors = [darcy_posteriors(name) for name in NAMES]
+    return posteriors, np.concatenate(scores(["anisotropic", "regional"]))
+
+
+def test_two_ranks_give_the_same_posteriors_and_scores(on_ranks):
+    found, expected = on_ranks(2, posteriors_and_scores), posteriors_and_scores()
+    np.testing.assert_allclose(found[0], expected[0], atol=0.01)
+    np.testing.assert_allclose(found[1], expected[1], atol=1e-6)
 
 
 def exact_draw(rng, points, ranges, angle, nu):

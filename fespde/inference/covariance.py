@@ -8,11 +8,12 @@ from scipy import sparse
 from ..linalg.cholesky import Cholesky
 from ..linalg.krylov import conjugate_gradients
 from ..linalg.low_rank import LowRank, block_krylov
-from ..linalg.matrices import owned_rows
+from ..linalg.matrices import add_keeping_zeros, owned_rows
 from ..linalg.parallel import Array, Operator
 from ..models.protocol import SparsePrediction
 from ..priors.protocol import fluctuations
 from .target import Point
+from .traces import SparseTraces, Traces
 
 # Up to this many measurements, J is cheap enough to resolve in full.
 FEW_DATA = 1000
@@ -62,6 +63,9 @@ class Covariance:
         )
         return means / np.sqrt(PROBES), np.mean((data - self.point.tangent(means)) ** 2, axis=1)
 
+    def traces(self, rng: np.random.Generator) -> Traces:
+        return Traces(self.point, lambda: self.expectations(rng))
+
     def variance(self) -> Array | None:
         """The exact diagonal of Σ, or None where only samples can tell it."""
         return None
@@ -71,10 +75,15 @@ class SparseCovariance(Covariance):
     """Σ for a sparse Q and J, by one Cholesky factorisation."""
 
     def __init__(self, point: Point, precision: sparse.csr_array, jacobian: sparse.csr_array):
-        layout = point.target.layout
-        own = sparse.diags_array(1 / point.target.likelihood.noise) @ jacobian
+        layout, likelihood = point.target.layout, point.target.likelihood
+        # A zero of Q costs fill, and is kept only where Q's derivative may differ from zero.
+        if not any(h.role == "shape" for h in point.target.prior.learned.values()):
+            precision.eliminate_zeros()
+        own = sparse.csr_array(sparse.diags_array(1 / likelihood.noise) @ jacobian)
         whole = sparse.hstack(layout.comm.allgather(own), format="csr")
-        self._factor = Cholesky(layout, precision + own.T @ whole)
+        grams = [sparse.csr_array(own[part].T @ whole[part]) for part in likelihood.parts]
+        self._factor = Cholesky(layout, add_keeping_zeros(precision, *grams))
+        self._terms = precision, grams if point.target.learned else []  # only traces need them
         super().__init__(point, self._factor.solve)
 
     @property
@@ -83,6 +92,9 @@ class SparseCovariance(Covariance):
 
     def solve(self, loads: Array) -> Array:
         return self._factor.solve(loads)
+
+    def traces(self, rng: np.random.Generator) -> Traces:
+        return SparseTraces(self.point, lambda: self.expectations(rng), self._factor, *self._terms)
 
     def variance(self) -> Array:
         return self._factor.inverse_diagonal()

@@ -1,9 +1,9 @@
 """Learning by marginal likelihood, with the model linearised at a point.
 
 The marginal likelihood is stationary where the fit to the real data looks like fits to data
-simulated from the prior: as rough, and with residuals as large. That comparison needs only
-products with Q, so it serves every prior, with no determinant. The step is Newton's with the
-average information matrix (Gilmour, Thompson, Cullis), in the logarithms of positive values.
+from the prior: as rough, and with residuals as large. That comparison needs traces and no
+determinant, so it serves every prior. The step is Newton's with the average information
+matrix (Gilmour, Thompson, Cullis), in the logarithms of positive values.
 """
 
 from collections.abc import Mapping
@@ -15,6 +15,7 @@ from ..linalg.parallel import Array
 from ..priors.protocol import Hyperparameter, Prior
 from .covariance import Covariance
 from .target import Target
+from .traces import PrecisionDerivative
 
 
 @dataclass(frozen=True, eq=False)
@@ -63,24 +64,23 @@ def evidence(
     step = -covariance.solve(point.gradient[:, None])
     fit = (point.field - prior.mean)[:, None] + step
     residual = point.residual - point.tangent(step)[:, 0]
-    simulated_fits, simulated_squares = covariance.expectations(rng)
+    traces = covariance.traces(rng)
 
     # Each value has a score, and a vector t in data space with information tᵀ(I + JCJᵀ)⁻¹t.
     parameters = hyperparameters(target)
     score, T = np.zeros(len(parameters)), np.zeros((len(residual), len(parameters)))
     for i, (name, parameter) in enumerate(parameters.items()):
         if part := target.likelihood.unknown_noise.get(name):
-            score[i] = np.sum(residual[part] ** 2 - simulated_squares[part])
+            score[i] = residual[part] @ residual[part] - traces.squares(part)
             T[part, i] = np.sqrt(2) * residual[part]
         elif parameter.role == "level":
             T[:, i] = point.tangent(parameter.indicator(prior.space))[:, 0]
             score[i] = T[:, i] @ residual
         else:
-            fits = np.hstack([fit, simulated_fits])
-            change = _precision_derivative(prior, name, fits)
-            roughness = layout.dot(fits, change)
-            score[i] = (roughness[1:].sum() - roughness[0]) / 2
-            T[:, i] = -point.tangent(prior.covariance(change[:, :1]))[:, 0] / np.sqrt(2)
+            derivative = PrecisionDerivative(prior, name)
+            change = derivative(fit)
+            score[i] = (traces.roughness(derivative) - layout.dot(fit, change)[0]) / 2
+            T[:, i] = -point.tangent(prior.covariance(change))[:, 0] / np.sqrt(2)
     # As a sum of squares, which errors of the solves cannot make indefinite.
     explained = covariance.solve(point.adjoint(T))
     left = T - point.tangent(explained)
@@ -91,11 +91,6 @@ def evidence(
         score[i] += slope
         information[i, i] += curvature
     return Evidence(parameters, score, information)
-
-
-def _precision_derivative(prior: Prior, name: str, fields: Array, h: float = 1e-3) -> Array:
-    above, below = (prior.updated({name: _moved(prior.learned[name], s)}) for s in (h, -h))
-    return (above.precision(fields) - below.precision(fields)) / (2 * h)
 
 
 def _hyperprior(prior: Prior, parameter: Hyperparameter, guess: float) -> tuple[float, float]:

@@ -20,6 +20,14 @@ def from_owned_rows(layout: Layout, rows: sparse.csr_array) -> PETSc.Mat:
     return PETSc.Mat().createAIJ((sizes, sizes), csr=csr, comm=layout.comm)
 
 
+def add_keeping_zeros(*terms: sparse.csr_array) -> sparse.csr_array:
+    """A sum that stores every entry that a term does. SciPy's own drops the zeros."""
+    parts = [term.tocoo() for term in terms]
+    i, j = np.hstack([part.coords for part in parts])
+    entries = np.concatenate([part.data for part in parts])
+    return sparse.coo_array((entries, (i, j)), shape=terms[0].shape).tocsr()
+
+
 def scaled(matrix: PETSc.Mat, left: float | Array, right: float | Array) -> PETSc.Mat:
     """diag(left) · matrix · diag(right)."""
     result, (x, y) = matrix.copy(), matrix.createVecs()
