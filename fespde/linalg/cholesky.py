@@ -12,15 +12,20 @@ from .takahashi import selected_inverse, symmetric_entries
 
 
 class Analysis:
-    """The ordering and symbolic factor of the latest pattern, for all matrices that share it."""
+    """The ordering and symbolic factor of the latest pattern, for all matrices that share it.
 
-    def __init__(self) -> None:
+    lean: factor column by column, after nested dissection. On a flat mesh of modest size that
+        halves the cost of a solve, but it lets an indefinite matrix pass.
+    """
+
+    def __init__(self, lean: bool = False) -> None:
         self._pattern: tuple[Any, Any] = (), ()
+        self._options = {"mode": "simplicial", "ordering_method": "nesdis"} if lean else {}
 
     def factorise(self, A: sparse.csc_matrix) -> Any:
         pattern = A.indptr, A.indices
         if not all(map(np.array_equal, pattern, self._pattern)):
-            self._pattern, self._symbolic = pattern, cholmod.analyze(A)
+            self._pattern, self._symbolic = pattern, cholmod.analyze(A, **self._options)
         return self._symbolic.cholesky(A)
 
 

@@ -27,7 +27,8 @@ class Stiffness:
     """K, with the pattern and the symbolic factor that every K + diagonal shares."""
 
     def __init__(self, space: FieldSpace) -> None:
-        self.space, self.analysis, self.mass = space, Analysis(), space.lumped_mass[:, None]
+        self.space, self.mass = space, space.lumped_mass[:, None]
+        self.analysis = Analysis(lean=space.mesh.dimension == 2 and space.unknowns < 100_000)
         self._rows = rows = owned_rows(space.laplacian)
         # Right angles leave zeros in the pattern, which would only add fill.
         rows.data[abs(rows.data) < 1e-13 * self._by_entry(rows.diagonal(space.layout.start))] = 0
