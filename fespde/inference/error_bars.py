@@ -35,20 +35,21 @@ def sample_count(asked: int | None, space: FieldSpace) -> int:
 
 
 def gauss_newton_error_bars(
-    point: Point, run: Run, samples: int | None
+    point: Point, run: Run, samples: int | None, covariance: Covariance | None = None
 ) -> tuple[ErrorBars, Covariance]:
+    """`covariance` is for a method that has a better way to Σ than `invert` would find."""
     target, prior, rng = point.target, point.target.prior, run.rng("error bars")
     samples, inverted = sample_count(samples, prior.space), point
     with run.costs.timed("error_bars"):
         draws = fluctuations(prior, rng, samples)
-        if needs_stand_in(point):
+        if covariance is None and needs_stand_in(point):
             # A sample is the error of inverting a draw from the true prior. The stand-in only makes
             # that inversion a little worse than the best, which widens it at second order.
             inverted = with_stand_in(
                 point, draws if samples >= DRAWS else fluctuations(prior, rng, DRAWS)
             )
         prior_std = std_of(prior.variance(), target.constrain(draws))
-        covariance = invert(inverted, rng)
+        covariance = covariance or invert(inverted, rng)
 
         def step(state: Sampling, rng: np.random.Generator) -> Step[Sampling]:
             batch = state.draws[:, state.done : state.done + BATCH]
