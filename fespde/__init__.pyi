@@ -41,6 +41,8 @@ from .priors.boundary import extended_bounds as extended_bounds
 from .priors.deep import Deep as Deep
 from .priors.independent import Independent as Independent
 from .priors.laplacian import Laplacian as Laplacian
+from .priors.level_set import LevelSet as LevelSet
 from .priors.matern import Matern as Matern
 from .priors.protocol import Prior as Prior
+from .priors.pseudo_differential import PseudoDifferential as PseudoDifferential
 from .priors.regional import Regional as Regional
