@@ -8,6 +8,7 @@ from ..fem.boundaries import describe_bounds
 from ..files.measurements import Measurements
 from ..files.problem import read_problem
 from ..linalg.parallel import total
+from ..priors.non_gaussian import left_out
 from .terminal import say, warn
 
 
@@ -25,7 +26,7 @@ def check(path: Path) -> None:
         say(describe_measurements(measurements))
     say(f"Model: {types['model']}; prior: {types['prior']}; method: {types['method']}")
     noises = [f"noise of {each.name}" for each in problem.model.observations if each.noise is None]
-    say(f"To be learned: {', '.join(['the field', *problem.prior.learned, *noises])}")
+    say(f"To be learned: {', '.join(['the field', *left_out(problem.prior), *noises])}")
     warn(problem.warnings)
     say(f"{path} is ready to run.")
 

@@ -13,6 +13,7 @@ from ..files.node_table import NodeTable
 from ..files.problem import Problem, read_problem
 from ..files.tables import AXES, COMPONENTS, to_csv
 from ..linalg.parallel import on_root, scale_rows
+from ..priors.non_gaussian import left_out
 from .terminal import say, warn
 
 TRUE_FIELD = "true_field.csv"
@@ -32,7 +33,7 @@ def simulate(path: Path, output: Path, field: Path | None, seed: int, noise: flo
     warn(problem.warnings)
     if field is None:
         truth = problem.prior.sample(rng, 1)[:, 0]
-        if guesses := [f"{k} = {h.value:.4g}" for k, h in problem.prior.learned.items()]:
+        if guesses := [f"{k} = {h.value:.4g}" for k, h in left_out(problem.prior).items()]:
             say(f"For what the prior leaves out, the draw takes {', '.join(guesses)}.")
     else:
         truth, notes = read_field(field, space)

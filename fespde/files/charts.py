@@ -32,14 +32,17 @@ def has_positions(fit: Fit, view: View) -> bool:
     )
 
 
-def band_figure(mean: Image, std: Image, direct: list[Fit], sensors: Array) -> Figure:
-    """A 1D posterior, with the `direct` measurements of the field itself."""
+def band_figure(
+    mean: Image, std: Image, direct: list[Fit], sensors: Array, band: list[Image] | None
+) -> Figure:
+    """A 1D posterior, with the `direct` measurements of the field. A Gaussian needs no `band`."""
     figure, (ax,) = grid(1, 1, WIDTH, 3.4)
     view, m, s = mean.views[0], mean.values[0], std.values[0]
     x = view.points[:, 0]
     ax.plot(x, m, label="estimate", zorder=3)
     if std.finite.size:
-        ax.fill_between(x, m - 1.96 * s, m + 1.96 * s, alpha=0.22, lw=0, label="95% band")
+        ends = [end.values[0] for end in band] if band else [m - 1.96 * s, m + 1.96 * s]
+        ax.fill_between(x, *ends, alpha=0.22, lw=0, label="95% band")
     if direct:
         points = np.concatenate([fit.observations.points[:, 0] for fit in direct])
         values = np.concatenate([fit.observations.values.ravel() for fit in direct])

@@ -23,12 +23,14 @@ from ..fem.mesh_files import read_mesh
 from ..fem.probe import OutsideMesh, Probe
 from ..fem.scattered import mesh_around
 from ..fem.space import FieldSpace
-from ..inference.infer import METHODS, default_method
+from ..inference.infer import METHODS, default_method, require_suited
 from ..linalg.parallel import Indices, on_root
 from ..models.protocol import Model
 from ..priors.deep import Deep
 from ..priors.laplacian import Laplacian
+from ..priors.level_set import LevelSet
 from ..priors.matern import Matern
+from ..priors.non_gaussian import NonCentred
 from ..priors.protocol import Prior
 from ..priors.regional import Regional
 from .field_table import read_field
@@ -46,10 +48,11 @@ SHAPES: dict[str, Callable[..., Mesh]] = {
     "box": shapes.box,
     "shell": shapes.shell,
 }
-PRIORS: dict[str, Callable[..., Prior]] = {
+PRIORS: dict[str, Callable[..., Prior | NonCentred]] = {
     "matern": Matern,
     "laplacian": Laplacian,
     "regional": Regional,
+    "level-set": LevelSet,
     "deep": Deep,
 }
 
@@ -68,7 +71,7 @@ class Problem:
     space: FieldSpace
     measurements: Sequence[Measurements]
     model: Model
-    prior: Prior
+    prior: Prior | NonCentred
     method: Any
     seed: int
     types: Mapping[str, str]
@@ -188,10 +191,25 @@ class _Builder:
                 return self.picture.grid.space.mesh
             return self.call(mesh_around, keys, np.vstack(points))
 
-    def prior(self, space: FieldSpace) -> Prior:
+    def prior(self, space: FieldSpace) -> Prior | NonCentred:
         with self.file.section("prior") as keys:
-            name = self.types["prior"] = _choose(keys, "type", PRIORS, "matern")
+            return self._prior(keys, space)
+
+    def _prior(self, keys: dict[str, Any], space: FieldSpace) -> Prior | NonCentred:
+        name = _choose(keys, "type", PRIORS, "matern")
+        if PRIORS[name] is not LevelSet:
+            self.types["prior"] = name
             return self.call(PRIORS[name], self.fields(keys, space), space, elsewhere=["type"])
+        if not isinstance(table := keys.pop("base", {}), dict):
+            raise InputError("base is the prior that is cut. Put its keys below [prior.base].")
+        if misplaced := keys.keys() & {"range", "std", "mean", "smoothness", "angle"}:
+            raise InputError(f"move '{min(misplaced)}' below [prior.base], the prior that is cut.")
+        try:
+            base = self._prior(dict(table), space)
+        except InputError as error:
+            raise InputError(f"in [prior.base], {error}") from None
+        self.types["prior"] = f"{name} of {self.types['prior']}"
+        return self.call(LevelSet, self.fields(keys, space), base, elsewhere=["type", "base"])
 
     def fields(self, value: Any, space: FieldSpace) -> Any:
         """`value`, with each { file = "table.csv" } in it read as a field."""
@@ -259,10 +277,12 @@ class _Builder:
                 raise InputError(f"{name} must return a model, not {type(model).__name__}.")
             return model
 
-    def method(self, prior: Prior, model: Model) -> tuple[Any, int]:
+    def method(self, prior: Prior | NonCentred, model: Model) -> tuple[Any, int]:
         default = default_method(prior, model)
         default_name = next(name for name, method in METHODS.items() if method is default)
         with self.file.section("inference") as keys:
             name = self.types["method"] = _choose(keys, "method", METHODS, default_name)
             seed = self.call(_seeded, {"seed": keys.pop("seed", 0)})
-            return self.call(METHODS[name], keys, elsewhere=["method", "seed"]), seed
+            method = self.call(METHODS[name], keys, elsewhere=["method", "seed"])
+            require_suited(prior, method)
+            return method, seed

@@ -36,6 +36,7 @@ def to_json(value: Any) -> str:
 def summary_from_json(text: str) -> Summary:
     """The inverse of `to_json`. Keys that a later release added are passed over."""
     stored = json.loads(text)
+    stored.setdefault("gaussian", stored["method"] != "mcmc")  # where the key is not yet written
     stored["std_error"] = float(stored["std_error"])
     stored["seconds"] = {name: float(seconds) for name, seconds in stored["seconds"].items()}
     stored["learned"] = {name: _estimate(entry) for name, entry in stored["learned"].items()}

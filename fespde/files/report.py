@@ -48,6 +48,10 @@ class _Report:
         raster = Raster(space)
         self.view = raster.views[0]
         self.mean, self.std, self.ratio = map(raster.image, (posterior.mean, posterior.std, ratio))
+        self.fields = {name: raster.image(x) for name, x in posterior.fields.items()}
+        self.band = None
+        if self.dimension == 1 and not self.summary.gaussian and posterior.samples.shape[1] >= 39:
+            self.band = [raster.image(end) for end in posterior.hpd()]
         # The ends of the batch are the least alike, if it comes from a chain.
         count = posterior.samples.shape[1]
         chosen = np.linspace(0, count - 1, min(count, SAMPLES_SHOWN[self.dimension]), dtype=int)
@@ -92,13 +96,19 @@ class _Report:
         name = "Most probable field" if self.summary.method == "map" else "Posterior mean"
         if self.dimension == 1:
             direct = [fit for fit in self.placed if fit.observations.quantity == "field"]
-            figure = band_figure(self.mean, self.std, direct, self.sensors)
+            figure = band_figure(self.mean, self.std, direct, self.sensors, self.band)
             marks = self._marks()
         else:
             sensors = self.sensors if len(self.sensors) <= MOST_SENSORS_ON_MEAN else None
             figure = field_figure([Panel(name, self.mean, sensors=sensors)])
             marks = "" if sensors is None else self._marks()
         parts = [page.picture(figure, f"{name}. {marks}")]
+        if self.fields:
+            panels = [
+                Panel(key, image, (0.0, 1.0) if key.startswith("probability") else None, "cividis")
+                for key, image in self.fields.items()
+            ]
+            parts.append(page.picture(field_figure(panels), "What else the prior infers."))
         if self.summary.learned:
             rows = [[key, *_estimate(value)] for key, value in self.summary.learned.items()]
             parts.append(page.table(["Learned from the data", "Value", "95% interval"], rows))

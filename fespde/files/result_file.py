@@ -47,6 +47,7 @@ def write_result(posterior: Posterior, path: Path, problem: str) -> None:
     """Collective."""
     space, table = posterior.space, NodeTable(posterior.space)
     fields = {name: table.gather(getattr(posterior, name)) for name in FIELDS}
+    others = {name: table.gather(values) for name, values in posterior.fields.items()}
     count = posterior.samples.shape[1]
 
     def begin() -> None:
@@ -57,6 +58,9 @@ def write_result(posterior: Posterior, path: Path, problem: str) -> None:
         nodes = _group(file, "space", points=table.points, cells=table.cells)
         nodes.attrs.update(degree=space.degree, cell_type=table.cell_type)
         _group(file, "fields", **fields)
+        parent = file.create_group("other_fields")
+        for k, (name, values) in enumerate(others.items()):
+            _group(parent, str(k), values=values).attrs["name"] = name
         fits = file.create_group("fits")
         for k, fit in enumerate(posterior.fits):
             _write_fit(fits, str(k), fit)
@@ -86,11 +90,12 @@ def read_result(path: Path, comm: MPI.Comm) -> Posterior:
 
     with ExitStack() as stack:
         file = read(lambda: stack.enter_context(_opened(path)))
-        records, degree, count = comm.bcast(read(lambda: _read_records(file)))
+        records, degree, count, names = comm.bcast(read(lambda: _read_records(file)))
         space = FieldSpace(Mesh(read(lambda: _read_mesh(file["mesh"])), comm), degree)
         table = NodeTable(space)
         rows = read(lambda: _match_nodes(file["space"], table))
         fields = {name: field(f"fields/{name}") for name in FIELDS}
+        records["fields"] = {n: field(f"other_fields/{k}/values") for k, n in enumerate(names)}
         samples = np.empty((space.layout.size, count))
         for block in _blocks(count, space.unknowns):
             samples[:, block] = fields["mean"][:, None] + field("samples/deviations", block)
@@ -224,14 +229,15 @@ def _read_fit(group: h5py.Group) -> Fit:
     return Fit(data, group["predicted"][()], group["noise"][()])
 
 
-def _read_records(file: h5py.File) -> tuple[dict[str, Any], int, int]:
-    """What every rank holds whole: some of the posterior, the degree and the number of samples."""
+def _read_records(file: h5py.File) -> tuple[dict[str, Any], int, int, list[str]]:
+    """Some of the posterior, the degree, the number of samples and the other fields' names."""
     records = {
         "fits": [_read_fit(group) for group in _numbered(file["fits"])],
         "summary": summary_from_json(file["summary"].asstr()[()]),
         "history": history_from_json(file["history"].asstr()[()]),
     }
-    return records, int(file["space"].attrs["degree"]), len(file["samples/deviations"])
+    names = [group.attrs["name"] for group in _numbered(file.get("other_fields", ()))]
+    return records, int(file["space"].attrs["degree"]), len(file["samples/deviations"]), names
 
 
 def _match_nodes(stored: h5py.Group, table: NodeTable) -> Indices:

@@ -43,7 +43,7 @@ def save(
     on_root(comm, write_records)
     fields = {name: getattr(posterior, name) for name in FIELDS}
     known = {name: x for name, x in fields.items() if total(comm, np.isfinite(x).sum())}
-    write_vtu(posterior.space, known, directory / PARAVIEW)
+    write_vtu(posterior.space, {**known, **posterior.fields}, directory / PARAVIEW)
     write_report(posterior, directory / REPORT, problem)
 
 

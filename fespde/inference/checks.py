@@ -7,7 +7,7 @@ import numpy as np
 from ..fem.space import FieldSpace
 from ..linalg.matrices import multiply
 from ..linalg.parallel import Array
-from ..priors.protocol import fluctuations
+from ..priors.protocol import Prior, fluctuations
 from . import residuals
 from .covariance import FEW_DATA, PROBES, Covariance
 from .importance import pareto_checks
@@ -34,9 +34,15 @@ def checked(outcome: Outcome, run: Run) -> Outcome:
         ]
         if outcome.error_bars.deviations.shape[1]:
             checks.append(_information(prior.space, outcome.error_bars))
-        if hasattr(prior, "smoothness"):  # the others have no range that a mesh could resolve
-            checks.append(_resolution(prior.space, draws))
+        checks += resolution_checks(prior, run, draws)
     return replace(outcome, checks=tuple({c.name: c for c in (*checks, *outcome.checks)}.values()))
+
+
+def resolution_checks(prior: Prior, run: Run, draws: Array | None = None) -> list[Check]:
+    if not hasattr(prior, "smoothness"):  # the others have no range that a mesh could resolve
+        return []
+    draws = fluctuations(prior, run.rng("checks"), 4) if draws is None else draws
+    return [_resolution(prior.space, draws)]
 
 
 def uncalibrated() -> Check:

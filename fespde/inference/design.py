@@ -14,6 +14,7 @@ from ..linalg.parallel import Array, scale_rows
 from ..models.likelihood import Likelihood
 from ..models.observations import Observations
 from ..models.protocol import Model
+from ..priors.non_gaussian import NonCentred
 from ..priors.protocol import Prior, fluctuations
 from .covariance import Covariance, invert
 from .evaluator import Evaluator
@@ -45,7 +46,7 @@ class Suggestion:
 
 def suggest_sensors(
     posterior: Posterior,
-    prior: Prior,
+    prior: Prior | NonCentred,
     factory: Factory,
     count: int = 10,
     *,
@@ -60,6 +61,11 @@ def suggest_sensors(
     candidates: points to choose from, one a row. By default about 400, on a grid.
     quantity, noise: of the new sensors. By default the first set's, and its median noise.
     """
+    if isinstance(prior, NonCentred):
+        raise InputError(
+            f"sensors are ranked with the prior's precision, and a {type(prior).__name__} has none."
+            " Run the problem with a Matérn prior, and take the suggestions from that."
+        )
     space, rng = prior.space, np.random.default_rng(0)
     posterior = posterior.on(space)
     points = _grid(space) if candidates is None else Probe(space.function_space, candidates).points

@@ -3,18 +3,19 @@
 import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, nullcontext
-from dataclasses import replace
 from functools import partial
 from pathlib import Path
+from typing import cast
 
 import firedrake
 from mpi4py import MPI
 
 from ..errors import InputError
+from ..fem.space import FieldSpace
 from ..models.likelihood import Likelihood
 from ..models.protocol import Model
 from ..priors.anisotropy import in_user_units
-from ..priors.non_gaussian import Layered, NonCentred
+from ..priors.non_gaussian import Layered, NonCentred, is_linear
 from ..priors.protocol import Prior
 from .checkpoint import Checkpoint
 from .checks import checked
@@ -23,6 +24,7 @@ from .guess import first_guess
 from .laplace import MAP, Laplace
 from .mcmc import MCMC
 from .method import LayerMethod, Method, Outcome
+from .non_centred import fit_latent, latent_target, top_layer_target
 from .posterior import Estimate, Fit, Posterior, Summary
 from .progress import Callback, progress_display
 from .run import Monitor, Run
@@ -38,12 +40,29 @@ METHODS: dict[str, type[Method | LayerMethod]] = {
 
 
 def method_name(method: Method | LayerMethod) -> str:
-    names = (name for name, kind in METHODS.items() if isinstance(method, kind))
+    names = (name for name, kind in METHODS.items() if type(method) is kind)
     return next(names, type(method).__name__.lower())
 
 
 def default_method(prior: Prior | NonCentred, model: Model) -> type[Method | LayerMethod]:
-    return Laplace if model.linear else SVI
+    return Laplace if model.linear or isinstance(prior, NonCentred) else SVI
+
+
+def require_suited(prior: Prior | NonCentred, method: Method | LayerMethod) -> None:
+    """Refuse a method that cannot work with the prior."""
+    name, kind = f'the method "{method_name(method)}"', type(prior).__name__
+    mend = 'Choose "laplace", "map" or "mcmc".'
+    if isinstance(method, LayerMethod) and not isinstance(prior, Layered):
+        raise InputError(
+            f"{name} needs a prior that is Gaussian given hidden layers, which this {kind} is"
+            f" not. {mend}"
+        )
+    meshless = isinstance(prior, NonCentred) and not isinstance(prior.latent.space, FieldSpace)
+    if meshless and isinstance(method, SVI):
+        raise InputError(
+            f"{name} ties each unknown to its neighbours on the mesh, but the unknowns of this"
+            f" {kind} are white noise that lies on none. {mend}"
+        )
 
 
 def infer(
@@ -60,6 +79,7 @@ def infer(
     """The posterior of the field, given the model's observations.
 
     method: by default the exact posterior for a linear model, and calibrated SVI otherwise.
+        docs/choosing.md has the defaults for the priors that are not Gaussian.
     progress: True shows it. A function is called with each iteration's stage and record.
     monitor: a function of the current mean, whose named numbers join the history.
     checkpoint: a file that is written every minute and on SIGTERM or Ctrl-C. If it exists, the
@@ -73,6 +93,7 @@ def infer(
     if not len(likelihood.data):
         raise InputError("the model has no observations, so there is nothing to infer from.")
     method = method or default_method(prior, model)()
+    require_suited(prior, method)
     members = ensemble.ensemble_comm if ensemble else MPI.COMM_SELF
     run = Run(seed, monitor=monitor)
     with run.costs.timed("setup"):
@@ -83,7 +104,8 @@ def infer(
     display = progress_display() if progress is True else nullcontext(progress or None)
     with display as run.progress, _checkpointing(checkpoint, target, method, run):
         outcome = fit(target, run)
-    return _posterior(checked(outcome, run), method, run, time.perf_counter() - start)
+    outcome = checked(outcome, run)
+    return _posterior(outcome, is_linear(prior), method, run, time.perf_counter() - start)
 
 
 def _prepare(
@@ -94,20 +116,14 @@ def _prepare(
     run: Run,
 ) -> tuple[Target, Callable[[Target, Run], Outcome]]:
     """The target with its first guesses, and what fits it."""
+    target = Target(cast(Prior, prior), likelihood, evaluator)
     if isinstance(method, LayerMethod):
-        if not isinstance(prior, Layered):
-            raise InputError(
-                f'the method "{method_name(method)}" infers hidden layers, and the prior'
-                f' {type(prior).__name__} has none. Choose "laplace", "map" or "mcmc".'
-            )
-        top = prior.given(prior.hidden.mean)
-        target = first_guess(Target(top, likelihood, evaluator), run.rng("guess"))
-        prior = prior.updated(target.learned)
-        target = replace(target, prior=prior.given(prior.hidden.mean), held=False)
-        return target, partial(method.fit_layers, prior)
+        layered, target = top_layer_target(cast(Layered, prior), target, run)
+        return target, partial(method.fit_layers, layered)
     if isinstance(prior, NonCentred):
-        raise InputError(f'the method "{method_name(method)}" needs a Gaussian prior.')
-    return first_guess(Target(prior, likelihood, evaluator), run.rng("guess")), method.fit
+        target = first_guess(latent_target(prior, target), run.rng("guess"))
+        return target, partial(fit_latent, method, prior)
+    return first_guess(target, run.rng("guess")), method.fit
 
 
 @contextmanager
@@ -130,7 +146,7 @@ def _checkpointing(
 
 
 def _posterior(
-    outcome: Outcome, method: Method | LayerMethod, run: Run, seconds: float
+    outcome: Outcome, gaussian_prior: bool, method: Method | LayerMethod, run: Run, seconds: float
 ) -> Posterior:
     point, bars = outcome.point, outcome.error_bars
     space, likelihood = point.target.prior.space, point.target.likelihood
@@ -151,6 +167,8 @@ def _posterior(
         seconds={**run.costs.seconds, "total": seconds},
         learned={name: Estimate(*estimate) for name, estimate in learned.items()},
         checks=outcome.checks,
+        gaussian=gaussian_prior and not bars.chains,
+        chains=bars.chains,
     )
     samples = bars.deviations
     samples += point.field[:, None]

@@ -1,6 +1,7 @@
 """The posterior itself, by Markov chain Monte Carlo."""
 
 from collections import Counter
+from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 from typing import Any, Literal
 
@@ -9,22 +10,28 @@ import numpy as np
 from ..errors import InputError, unknown_name
 from ..linalg.parallel import Array
 from ..priors.protocol import fluctuations
-from .error_bars import std_of
 from .laplace import MAP
 from .mcmc_chains import Block, Chains, warm_up
-from .mcmc_diagnostics import Mixing, diagnose, gauges, mixing_checks, rejection_checks
-from .mcmc_samplers import DRAWS, SAMPLERS
+from .mcmc_diagnostics import Mixing, at_nodes, diagnose, gauges, mixing_checks, rejection_checks
+from .mcmc_nuts import NoUTurn
+from .mcmc_samplers import DRAWS, CrankNicolson, Hamiltonian, Sampler
 from .method import ErrorBars, Outcome, require_at_least
 from .posterior import Check
+from .pushforward import composed, field_space, field_target, mean_prediction, pushed
+from .residuals import fit_checks
 from .run import Run, Step
 from .target import Target
+
+SAMPLERS: dict[str, type[Sampler]] = {"hmc": Hamiltonian, "nuts": NoUTurn, "pcn": CrankNicolson}
 
 
 @dataclass(frozen=True, eq=False)
 class Tally:
     """What is remembered of `draws` draws of each chain, which now stand at `fields`.
 
-    `kept` and `traces` hold evenly spaced draws; a trace is [draw][chain][quantity].
+    `kept` and `traces` hold evenly spaced draws; a trace is [draw][chain][quantity]. `fields` and
+    `gauges` are of the target's unknown, which may be a latent vector; the rest are of the field.
+    `others` holds the means of the prior's other fields, which are called `names`.
     """
 
     fields: Array
@@ -32,6 +39,8 @@ class Tally:
     mean: Array
     variance: Array
     kept: Array
+    others: Array
+    names: list[str] = field(default_factory=list)
     traces: list[Any] = field(default_factory=list)
     counts: dict[str, int] = field(default_factory=dict)
     draws: int = 0
@@ -43,13 +52,15 @@ class MCMC:
     """Chains that run until they agree. In one iteration, each makes 20 draws.
 
     sampler: "hmc" is Hamiltonian Monte Carlo, preconditioned by the Gauss-Newton posterior.
+        "nuts" is the same with trajectories that end when they turn back.
         "pcn" proposes from the prior, and suits only data that say little.
     warmup: iterations that tune the sampler and are thrown away; `max_iterations` come after.
     r_hat, ess: stop at this R-hat and this effective sample size, in every traced quantity.
-    samples: how many draws the result keeps. The mean and std come from all of them.
+    samples: how many draws the result keeps, rounded up to as many from each chain. The mean and
+        std come from all draws.
     """
 
-    sampler: Literal["hmc", "pcn"] = "hmc"
+    sampler: Literal["hmc", "nuts", "pcn"] = "hmc"
     chains: int = 4
     warmup: int = 8
     max_iterations: int = 500
@@ -65,16 +76,18 @@ class MCMC:
     def fit(self, target: Target, run: Run) -> Outcome:
         mode = MAP().fit(target, run)
         target, sampler = mode.point.target, SAMPLERS[self.sampler]
-        unknowns = target.prior.space.unknowns
+        space, unknowns = field_space(target), target.prior.space.unknowns
         chains, tuning, gaussian = warm_up(mode.point, run, sampler, self.chains, self.warmup)
 
         def start() -> Tally:
-            zero, none = np.zeros_like(tuning.mean), np.empty((len(tuning.mean), 0))
-            return Tally(tuning.fields, gauges(gaussian), zero, zero, none)
+            zero, none = np.zeros(space.layout.size), np.empty((space.layout.size, 0))
+            return Tally(tuning.fields, gauges(gaussian), zero, zero, none, none)
 
         def step(state: Tally, rng: np.random.Generator) -> Step[Tally]:
             block = chains.advance(state.fields, tuning.log_step, rng)
-            state = self._tally(state, block, _traces(chains, block, state.gauges))
+            batch, others = pushed(target, block.batch)
+            state = self._tally(state, block, batch, _traces(chains, block, batch, state.gauges))
+            state = _with_others(state, others)
             if state.draws < state.next_diagnosis:
                 return Step(state, block.record)
             mixing = diagnose(np.array(state.traces), unknowns)
@@ -83,27 +96,37 @@ class MCMC:
             state = replace(state, next_diagnosis=int(1.15 * state.draws))
             return Step(state, block.record | found, self._suffices(mixing))
 
-        tally = run.iterate("sampling", Tally, start, step, self.max_iterations)
+        spaces = dict.fromkeys(("mean", "variance", "kept", "others"), space)
+        run.field_of = np.asarray  # a tally's mean is the field's
+        tally = run.iterate("sampling", Tally, start, step, self.max_iterations, spaces)
         mixing = diagnose(np.array(tally.traces), unknowns)
         checks = mixing_checks(mixing, self.r_hat, self.ess) + rejection_checks(tally.counts)
         if unsettled := bool(target.learned) and not mode.converged:
             message = "The learned values had not settled when the chains took them. Give them."
             checks.append(Check("learning", False, message))
         bars = self._error_bars(target, tally, mixing, run)
+        if composed(target):
+            point = mean_prediction(field_target(target), tally.mean, tally.kept)
+            checks += fit_checks(replace(mode.point, values=point.values))
+        else:
+            point = target.at(tally.mean)
         converged = self._suffices(mixing) and not unsettled
-        return Outcome(target.at(tally.mean), bars, converged, mode.intervals, checks)
+        others = dict(zip(tally.names, tally.others.T.copy(), strict=True))
+        return Outcome(point, bars, converged, mode.intervals, checks, others)
 
     def _suffices(self, mixing: Mixing) -> bool:
         return mixing.r_hat <= self.r_hat and mixing.ess >= self.ess
 
-    def _tally(self, old: Tally, block: Block, traces: Array) -> Tally:
+    def _tally(self, old: Tally, block: Block, batch: Array, traces: Array) -> Tally:
         draws, size = old.draws + DRAWS, len(old.mean)
-        share, shift = DRAWS / draws, block.batch.mean(axis=1) - old.mean
-        variance = (1 - share) * (old.variance + share * shift**2) + share * block.batch.var(axis=1)
+        share, shift = DRAWS / draws, batch.mean(axis=1) - old.mean
+        variance = (1 - share) * (old.variance + share * shift**2) + share * batch.var(axis=1)
 
         stay, join = _thinning(old.draws, draws, self.samples / self.chains)
         kept = old.kept.reshape(size, old.kept.shape[1] // self.chains, self.chains)
-        kept = np.concatenate([kept[:, stay], block.draws[:, join]], axis=1)
+        kept = np.concatenate(
+            [kept[:, stay], batch.reshape(size, DRAWS, self.chains)[:, join]], axis=1
+        )
         stay, join = _thinning(old.draws, draws, max(500, 2 * self.ess / self.chains))
         return replace(
             old,
@@ -117,26 +140,42 @@ class MCMC:
         )
 
     def _error_bars(self, target: Target, tally: Tally, mixing: Mixing, run: Run) -> ErrorBars:
-        prior, kept = target.prior, tally.kept.shape[1]
+        target = field_target(target)
+        prior, kept = target.prior, tally.kept.shape[1] // self.chains
         variance = prior.variance()
         draws = fluctuations(prior, run.rng("prior std"), 200 if variance is None else 0)
-        by_chain = np.arange(kept).reshape(-1, self.chains).T.ravel()
-        chosen = by_chain[np.linspace(0, kept - 1, min(self.samples, kept)).round().astype(int)]
+        each = np.linspace(0, kept - 1, min(-(-self.samples // self.chains), kept))
+        chosen = (self.chains * each.round().astype(int) + np.arange(self.chains)[:, None]).ravel()
         return ErrorBars(
             np.sqrt(tally.variance),
-            std_of(variance, target.constrain(draws)),
+            np.sqrt(target.constrain(draws).var(axis=1) if variance is None else variance),
             tally.kept[:, chosen] - tally.mean[:, None],
             f"{self.chains} Markov chains ({self.sampler}) of {tally.draws:,} draws each",
             mixing.std_error,
+            self.chains,
         )
 
 
-def _traces(chains: Chains, block: Block, gauges: Array) -> Array:
+def _with_others(tally: Tally, others: Mapping[str, Array]) -> Tally:
+    """The running means with those of the block that was tallied last."""
+    if not others:
+        return tally
+    new = np.column_stack(list(others.values()))
+    means = tally.others + (new - tally.others) * (DRAWS / tally.draws) if tally.names else new
+    return replace(tally, others=means, names=list(others))
+
+
+def _traces(chains: Chains, block: Block, fields: Array, gauges: Array) -> Array:
     """The cost, its data term and the gauges' readings, with the axes (draw, chain, quantity)."""
-    prior, layout = chains.gaussian.target.prior, chains.gaussian.target.layout
+    target = chains.gaussian.target
+    prior, layout = target.prior, target.layout
     offsets, data_costs = block.batch - prior.mean[:, None], block.data_costs.ravel()
     costs = data_costs + layout.dot(offsets, prior.precision(offsets)) / 2
-    columns = np.column_stack([costs, data_costs, layout.gram(offsets, gauges)])
+    readings = [costs, data_costs, layout.gram(offsets, gauges)]
+    if composed(target):
+        space = field_space(target)
+        readings.insert(2, space.layout.gram(fields, at_nodes(space)))
+    columns = np.column_stack(readings)
     return columns.reshape(*block.data_costs.shape, -1)
 
 

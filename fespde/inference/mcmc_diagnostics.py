@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..linalg.parallel import Array
+from ..priors.protocol import Space
 from .mcmc_gaussian import Gaussian
 from .posterior import Check
 
@@ -20,11 +21,15 @@ class Mixing(NamedTuple):
     std_error: float
 
 
+def at_nodes(space: Space) -> Array:
+    """Columns that read a vector at a spread of nodes."""
+    nodes = np.linspace(0, space.unknowns - 1, min(NODES, space.unknowns)).round()
+    return np.asarray(space.numbering[:, None] == nodes, float)
+
+
 def gauges(gaussian: Gaussian) -> Array:
     """Columns that read a field in its best informed directions, and then at a spread of nodes."""
-    space = gaussian.target.prior.space
-    nodes = np.linspace(0, space.unknowns - 1, min(NODES, space.unknowns)).round()
-    return np.hstack([gaussian.directions[:, :DIRECTIONS], space.numbering[:, None] == nodes])
+    return np.hstack([gaussian.directions[:, :DIRECTIONS], at_nodes(gaussian.target.prior.space)])
 
 
 def diagnose(traces: Array, unknowns: int) -> Mixing:

@@ -75,6 +75,11 @@ class Gaussian:
         product = target.constrain(target.prior.covariance(load[:, None]))[:, 0]
         return np.asarray(product - A @ target.layout.gram(A, load))
 
+    def precision(self, vectors: Array) -> Array:
+        B = self.directions
+        stiffening = (1 + self.eigenvalues)[:, None] * self.target.layout.gram(B, vectors)
+        return np.asarray(self.target.prior.precision(vectors) + B @ stiffening)
+
     def width(self, first: Array, second: Array) -> float:
         """The std of two batches of draws in their widest direction, in this Gaussian's stds.
 

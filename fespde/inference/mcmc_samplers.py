@@ -47,7 +47,7 @@ class Stretch(NamedTuple):
     counts: Counter[str]
 
 
-def _turn(offset: Array, velocity: Array, angle: float) -> tuple[Array, Array]:
+def turn(offset: Array, velocity: Array, angle: float) -> tuple[Array, Array]:
     c, s = math.cos(angle), math.sin(angle)
     return c * offset + s * velocity, c * velocity - s * offset
 
@@ -67,10 +67,11 @@ class Sampler(ABC):
     uses_gradients: ClassVar[bool]
     best_acceptance: ClassVar[float]
     transitions_a_draw: ClassVar[int]
+    longest_step: ClassVar[float] = math.pi
 
     @abstractmethod
-    def propose(self, start: Position, velocity: Array, step: float) -> Proposal:
-        """Where the chain might go next."""
+    def transition(self, start: Position, velocity: Array, step: float) -> tuple[Position, float]:
+        """The next position, and the chance of acceptance that the step allowed."""
 
     def position(self, offset: Array) -> Position:
         gaussian, target = self.gaussian, self.gaussian.target
@@ -86,9 +87,35 @@ class Sampler(ABC):
             kick = gaussian.covariance(gradient)
         return Position(offset, data_cost, data_cost + remainder, gradient, kick)
 
+    def kick(self, here: Position, velocity: Array, time: float) -> tuple[Array, float]:
+        """The new velocity, and the change in ½ vᵀΣ⁻¹v."""
+        change = -time * here.kick
+        work = -time * self.gaussian.target.layout.dot(here.gradient, velocity + change / 2)
+        return velocity + change, float(work)
+
+    def advance(self, start: Array, log_step: float, gain: float) -> Stretch:
+        """Go on from the field `start`. A `gain` above 0 adapts the step, and so is for warm-up."""
+        centre, here = self.gaussian.centre, self.position(start - self.gaussian.centre)
+        draws, data_costs = np.empty((len(start), DRAWS)), np.empty(DRAWS)
+        log_steps = []
+        for i in range(DRAWS):
+            for velocity in self.gaussian.deviations(self.rng, self.transitions_a_draw).T:
+                self.counts["transitions"] += 1
+                here, chance = self.transition(here, velocity, math.exp(log_step))
+                log_step += gain * (chance - self.best_acceptance) / self.transitions_a_draw**0.5
+                log_step = min(log_step, math.log(self.longest_step))
+                log_steps.append(log_step)
+            draws[:, i], data_costs[i] = centre + here.offset, here.data_cost
+        settled = float(np.mean(log_steps[len(log_steps) // 2 :]))
+        return Stretch(draws, data_costs, settled, self.counts)
+
+
+class Metropolis(Sampler):
+    @abstractmethod
+    def propose(self, start: Position, velocity: Array, step: float) -> Proposal:
+        """Where the chain might go next."""
+
     def transition(self, start: Position, velocity: Array, step: float) -> tuple[Position, float]:
-        """The next position, and the chance of acceptance that the step allowed."""
-        self.counts["transitions"] += 1
         try:
             with np.errstate(over="ignore", invalid="ignore"):
                 proposal, log_ratio = self.propose(start, velocity, step)
@@ -102,33 +129,18 @@ class Sampler(ABC):
             return proposal, chance
         return start, chance
 
-    def advance(self, start: Array, log_step: float, gain: float) -> Stretch:
-        """Go on from the field `start`. A `gain` above 0 adapts the step, and so is for warm-up."""
-        centre, here = self.gaussian.centre, self.position(start - self.gaussian.centre)
-        draws, data_costs = np.empty((len(start), DRAWS)), np.empty(DRAWS)
-        log_steps = []
-        for i in range(DRAWS):
-            for velocity in self.gaussian.deviations(self.rng, self.transitions_a_draw).T:
-                here, chance = self.transition(here, velocity, math.exp(log_step))
-                log_step += gain * (chance - self.best_acceptance) / self.transitions_a_draw**0.5
-                log_step = min(log_step, math.log(math.pi))
-                log_steps.append(log_step)
-            draws[:, i], data_costs[i] = centre + here.offset, here.data_cost
-        settled = float(np.mean(log_steps[len(log_steps) // 2 :]))
-        return Stretch(draws, data_costs, settled, self.counts)
 
-
-class CrankNicolson(Sampler):
+class CrankNicolson(Metropolis):
     """One turn about the prior's mean (Cotter, Roberts, Stuart, White); β is the step's sine."""
 
     uses_gradients, best_acceptance, transitions_a_draw = False, 0.25, 20
 
     def propose(self, start: Position, velocity: Array, step: float) -> Proposal:
-        end = self.position(_turn(start.offset, velocity, min(step, math.pi / 2))[0])
+        end = self.position(turn(start.offset, velocity, min(step, math.pi / 2))[0])
         return Proposal(end, start.potential - end.potential)
 
 
-class Hamiltonian(Sampler):
+class Hamiltonian(Metropolis):
     """Turns between kicks by the potential, with Σ⁻¹ as the mass matrix."""
 
     uses_gradients, best_acceptance, transitions_a_draw = True, 0.8, 1
@@ -141,14 +153,14 @@ class Hamiltonian(Sampler):
         steps = math.ceil(length / step)
         step, here, work, errors = length / steps, start, 0.0, [0.0]
         for _ in range(min(steps, MAX_STEPS)):
-            velocity, before = self._kick(here, velocity, step / 2)
-            offset, velocity = _turn(here.offset, velocity, step)
+            velocity, before = self.kick(here, velocity, step / 2)
+            offset, velocity = turn(here.offset, velocity, step)
             try:
                 here = self.position(offset)
             except SolveError:
                 # Shorter steps would run into the same wall, so judge the step by the way there.
                 return Proposal(None, -math.inf if here is start else -abs(errors[-1]))
-            velocity, after = self._kick(here, velocity, step / 2)
+            velocity, after = self.kick(here, velocity, step / 2)
             work += before + after
             errors.append(here.potential - start.potential + work)
             # The range is the same for the reversed trajectory, so stopping keeps the balance.
@@ -156,12 +168,3 @@ class Hamiltonian(Sampler):
                 self.counts["divergent"] += 1
                 return Proposal(start, -math.inf)
         return Proposal(here, -errors[-1])
-
-    def _kick(self, here: Position, velocity: Array, time: float) -> tuple[Array, float]:
-        """The new velocity, and the change in ½ vᵀΣ⁻¹v."""
-        change = -time * here.kick
-        work = -time * self.gaussian.target.layout.dot(here.gradient, velocity + change / 2)
-        return velocity + change, float(work)
-
-
-SAMPLERS: dict[str, type[Sampler]] = {"hmc": Hamiltonian, "pcn": CrankNicolson}

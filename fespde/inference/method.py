@@ -14,13 +14,17 @@ from .target import Point, Target
 
 @dataclass(frozen=True, eq=False)
 class ErrorBars:
-    """`deviations` are samples less the mean; `std_error` is the std's relative standard error."""
+    """`deviations` are samples less the mean; `std_error` is the std's relative standard error.
+
+    Samples from Markov `chains` come chain after chain, as many from each.
+    """
 
     std: Array
     prior_std: Array
     deviations: Array
     description: str
     std_error: float = 0.0
+    chains: int = 0
 
 
 @dataclass(frozen=True, eq=False)

@@ -1,7 +1,9 @@
 """The mode by inexact Gauss-Newton steps, learning by marginal likelihood on the way."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 from functools import cache
+from typing import TypeVar
 
 import numpy as np
 
@@ -9,9 +11,9 @@ from ..errors import SolveError
 from ..linalg.krylov import conjugate_gradients
 from ..linalg.parallel import Array, Operator
 from ..priors.protocol import fluctuations
-from .covariance import factorised, invert
+from .covariance import Covariance, factorised, invert
 from .evidence import evidence
-from .run import Run, Step
+from .run import Numbered, Run, Step
 from .stand_in import DRAWS, needs_stand_in, with_stand_in
 from .target import Point, Target
 
@@ -48,50 +50,73 @@ class Mode:
     forcing: float = 0.3
 
 
-def find_mode(target: Target, run: Run, max_iterations: int, tolerance: float) -> Mode:
+State = TypeVar("State", bound=Mode)
+
+
+def _rough(point: Point, run: Run) -> Point:
+    if not needs_stand_in(point):
+        return point
+    return with_stand_in(point, fluctuations(point.target.prior, run.rng("stand-in"), DRAWS))
+
+
+def learning_step(
+    point: Point, state: State, first: Target, run: Run
+) -> tuple[Point, State, bool, Covariance]:
+    """The point and the state with better learned values, whether the old had settled, and Σ.
+
+    `first` holds the first guesses, about which the hyperpriors lie.
+    """
+    covariance = invert(_rough(point, run), run.rng("basis"))
+    if covariance.point is not point:
+        covariance = covariance.preconditioning(point)
+    # The same probes in every iteration, so that there is a point to converge to.
+    learning = evidence(covariance, first.learned, run.rng("evidence"))
+    change = learning.step()
+    if state.last_step and change @ learning.information @ state.last_step < 0:
+        change /= 2  # the last step overshot
+    point = point.under(point.target.updated(learning.moved(change)))
+    learned, intervals = point.target.learned, learning.intervals()
+    state = replace(state, learned=learned, intervals=intervals, last_step=change.tolist())
+    return point, state, learning.distance < 0.05, covariance
+
+
+def find_mode(
+    target: Target,
+    run: Run,
+    max_iterations: int,
+    tolerance: float,
+    stage: str = "mode",
+    spaces: Mapping[str, Numbered] | None = None,
+) -> Mode:
     """Stop when the step is `tolerance` of the mode's distance from the prior's mean."""
     target = replace(target, accuracy=min(target.accuracy, max(tolerance, 1e-8) / 30))
     latest: list[Point] = []
     linear = target.evaluator.model.linear
 
-    def rough(point: Point) -> Point:
-        if not needs_stand_in(point):
-            return point
-        return with_stand_in(point, fluctuations(point.target.prior, run.rng("stand-in"), DRAWS))
-
     @cache
     def fixed_preconditioner() -> Operator:
         point = target.at(target.prior.mean)
         exact = factorised(point) if linear else None  # its Hessian never changes
-        return exact.solve if exact else rough(point).target.prior.covariance
+        return exact.solve if exact else _rough(point, run).target.prior.covariance
 
     def step(state: Mode, rng: np.random.Generator) -> Step[Mode]:
         point = latest.pop() if latest else target.updated(state.learned).at(state.mean)
-        settled, intervals, change = True, {}, np.zeros(0)
         if state.learned:
-            covariance = invert(rough(point), run.rng("basis"))
-            if covariance.point is not point:
-                covariance = covariance.preconditioning(point)
-            # The same probes in every iteration, so that there is a point to converge to.
-            learning = evidence(covariance, target.learned, run.rng("evidence"))
-            settled, intervals = learning.distance < 0.05, learning.intervals()
-            change = learning.step()
-            if state.last_step and change @ learning.information @ state.last_step < 0:
-                change /= 2  # the last step overshot
-            point = point.under(point.target.updated(learning.moved(change)))
+            point, state, settled, covariance = learning_step(point, state, target, run)
             preconditioner, forcing = covariance.preconditioner, 1e-3
         else:
+            settled = True
             preconditioner, forcing = fixed_preconditioner(), 1e-3 if linear else state.forcing
         new, decrement = newton_step(point, preconditioner, 200, forcing)
         latest.append(new)
 
         energy = 2 * new.cost - float(new.residual @ new.residual)
         size = float(np.sqrt(max(decrement, 0.0) / max(energy, 1.0)))
-        learned = new.target.learned
-        state = Mode(new.field, learned, intervals, change.tolist(), np.clip(size, 0.01, 0.3))
-        record = {"misfit": new.misfit, "cost": new.cost, "step": size, **learned}
+        state = replace(state, mean=new.field, forcing=np.clip(size, 0.01, 0.3))
+        record = {"misfit": new.misfit, "cost": new.cost, "step": size, **state.learned}
         return Step(state, record, settled and size < tolerance and forcing < 0.1)
 
-    return run.iterate(
-        "mode", Mode, lambda: Mode(target.prior.mean, target.learned), step, max_iterations
-    )
+    def start() -> Mode:
+        return Mode(target.prior.mean, target.learned)
+
+    return run.iterate(stage, Mode, start, step, max_iterations, spaces)

@@ -1,12 +1,13 @@
 """What every method returns."""
 
+import math
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
 from scipy.spatial import KDTree
-from scipy.special import ndtr
+from scipy.special import ndtr, ndtri
 
 from ..errors import InputError
 from ..fem.probe import Probe
@@ -52,6 +53,8 @@ class Summary:
     std_error: the relative standard error of the std; 0 where it is exact.
     gradient_evaluations: pairs of a forward (or tangent) and an adjoint solve.
     seconds: wall time of at least "setup", "gradients" and "total".
+    gaussian: whether the mean and std tell the whole of each node's posterior. If not, samples do.
+    chains: how many Markov chains the samples come from, one after another; 0 if from none.
     """
 
     method: str
@@ -65,6 +68,8 @@ class Summary:
     seconds: Mapping[str, float]
     learned: Mapping[str, Estimate] = field(default_factory=dict)
     checks: Sequence[Check] = ()
+    gaussian: bool = True
+    chains: int = 0
 
     @property
     def warnings(self) -> list[str]:
@@ -125,11 +130,28 @@ class Posterior:
         if not np.isfinite(threshold).all():
             raise InputError(f"the threshold must be a finite number, not {threshold}.")
         sign = -1 if below else 1
-        if self.summary.method == "mcmc":  # the only posterior that is not Gaussian
+        if not self.summary.gaussian:
             values = self.samples if points is None else self.samples_at(points)
             return np.asarray(np.mean(sign * (values.T - threshold) > 0, axis=0))
         mean, std = (self.mean, self.std) if points is None else self.predict(points)
         return np.asarray(ndtr(sign * (mean - threshold) / np.maximum(std, 1e-150)))
+
+    def hpd(self, level: float = 0.95, *, points: Array | None = None) -> tuple[Array, Array]:
+        """The ends of the shortest interval that holds the field's value with this probability.
+
+        They are fields, or with `points` numbers for each of them on every rank.
+        """
+        self._require_level(level, from_samples=not self.summary.gaussian)
+        if self.summary.gaussian:
+            mean, std = (self.mean, self.std) if points is None else self.predict(points)
+            width = ndtri((1 + level) / 2) * std
+            return mean - width, mean + width
+        values = np.sort(self.samples if points is None else self.samples_at(points), axis=1)
+        # n samples leave n + 1 gaps, and a new one is as likely to fall in each.
+        count = values.shape[1]
+        gaps = min(math.ceil(level * (count + 1)), count - 1)
+        rows, first = np.arange(len(values)), (values[:, gaps:] - values[:, :-gaps]).argmin(axis=1)
+        return values[rows, first], values[rows, first + gaps]
 
     def samples_at(self, points: Array) -> Array:
         """The samples' values, with a row a point and a column a sample, on every rank."""
@@ -141,15 +163,7 @@ class Posterior:
 
         Every rank calls `quantity` with its part of the field, and must get the same number.
         """
-        self._require_samples()
-        count = self.samples.shape[1]
-        if not 0 < level < 1:
-            raise InputError(f"the level is a probability between 0 and 1, not {level:g}.")
-        if (needed := round(2 / (1 - level)) - 1) > count:
-            raise InputError(
-                f"an interval of {100 * level:g}% needs {needed:,} samples, but the result holds"
-                f" {count}. Lower the level, or run with more `samples`."
-            )
+        self._require_level(level)
         values = [quantity(x.copy()) for x in self.samples.T]
         numbers = all(np.ndim(v) == 0 and v is not None and np.isfinite(v) for v in values)
         if not all(self.space.comm.allgather(numbers)):
@@ -170,7 +184,24 @@ class Posterior:
         layout = self.space.layout
         order = np.argsort(layout.gather(self.space.numbering))
         own = {"points": self.space.points} | {name: getattr(self, name) for name in _FIELDS}
-        return {name: layout.gather(rows)[order] for name, rows in own.items()}
+        return {name: layout.gather(rows)[order] for name, rows in {**self.fields, **own}.items()}
+
+    def to_arviz(self) -> Any:
+        """The samples as ArviZ's DataTree, on every rank, with Markov chains kept apart.
+
+        Its "posterior" holds "field" over (chain, draw, node), with nodes in `to_numpy`'s order.
+        """
+        self._require_samples()
+        try:
+            from arviz_base import from_dict
+        except ImportError:
+            raise InputError('to_arviz needs ArviZ. Run: pip install "fespde[arviz]"') from None
+        whole = self.to_numpy()
+        draws = whole["samples"].T.reshape(self.summary.chains or 1, -1, self.space.unknowns)
+        tree = from_dict({"posterior": {"field": draws}}, dims={"field": ["node"]})
+        places = {axis: ("node", x) for axis, x in zip("xyz", whole["points"].T, strict=False)}
+        tree["posterior"] = tree["posterior"].to_dataset().assign_coords(places)
+        return tree
 
     def on(self, space: FieldSpace) -> "Posterior":
         """The same posterior on another copy of its space, such as a model's after `load`."""
@@ -192,7 +223,19 @@ class Posterior:
         samples = np.empty((len(rows), self.samples.shape[1]))
         for j, sample in enumerate(self.samples.T):  # one at a time, to spare memory
             samples[:, j] = old.gather(sample)[rows]
-        return replace(self, space=space, samples=samples, **moved)
+        fields = {name: old.gather(x)[rows] for name, x in self.fields.items()}
+        return replace(self, space=space, samples=samples, fields=fields, **moved)
+
+    def _require_level(self, level: float, from_samples: bool = True) -> None:
+        self._require_samples()
+        count = self.samples.shape[1]
+        if not 0 < level < 1:
+            raise InputError(f"the level is a probability between 0 and 1, not {level:g}.")
+        if from_samples and (needed := round(2 / (1 - level)) - 1) > count:
+            raise InputError(
+                f"an interval of {100 * level:g}% needs {needed:,} samples, but the result holds"
+                f" {count}. Lower the level, or run with more `samples`."
+            )
 
     def _require_samples(self) -> None:
         if self.samples.shape[1] < 2:

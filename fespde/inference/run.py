@@ -71,6 +71,8 @@ class Stage:
 
 @dataclass
 class Run:
+    """`field_of` turns a state's mean into the field that the monitor sees."""
+
     seed: int = 0
     progress: Callback | None = None
     monitor: Monitor | None = None
@@ -78,6 +80,7 @@ class Run:
     costs: Costs = field(default_factory=Costs)
     history: list[Record] = field(default_factory=list)
     stages: dict[str, Stage] = field(default_factory=dict)
+    field_of: Callable[[Array], Array] = np.asarray
 
     def rng(self, purpose: str, iteration: int = 0) -> np.random.Generator:
         """The same on every rank, and after a restart."""
@@ -115,7 +118,7 @@ class Run:
             record["gradient_seconds"] = self.costs.seconds["gradients"] - solving
             stage.iterations += 1
             if self.monitor:
-                record |= self.monitor(stage.state.mean)
+                record |= self.monitor(self.field_of(stage.state.mean))
             self.history.append(self.report(name, stage.iterations, limit, record))
             if self.after_step:
                 self.after_step(self)

@@ -19,7 +19,7 @@ class LatentSpace:
 
     layout: Layout
     numbering: Indices
-    suits_direct_solver = False
+    suits_direct_solver = True  # the identity needs no stand-in
 
     @classmethod
     def of_layers(cls, space: FieldSpace, layers: int) -> Self:
@@ -52,7 +52,7 @@ class White:
     """The prior N(0, I)."""
 
     def __init__(self, space: LatentSpace) -> None:
-        self.space: Any = space
+        self.space = space
         self.mean = np.zeros(space.layout.size)
         self.learned: Mapping[str, Hyperparameter] = {}
 
@@ -66,7 +66,7 @@ class White:
         return fields.copy()
 
     def sample(self, rng: np.random.Generator, count: int) -> Array:
-        return np.asarray(self.space.white_noise(rng, count))
+        return self.space.white_noise(rng, count)
 
     def variance(self) -> Array:
         return np.ones_like(self.mean)

@@ -7,7 +7,7 @@ import numpy as np
 
 from ..fem.space import FieldSpace
 from ..linalg.parallel import Array
-from .protocol import Hyperparameter, Prior
+from .protocol import Hyperparameter, Latent, Prior
 
 
 class Transformed(Protocol):
@@ -28,14 +28,25 @@ class Transformed(Protocol):
 
 
 @runtime_checkable
+class Saturating(Protocol):
+    """A T(w) that ends in a map of each node's value, which levels off where no tangent does."""
+
+    def either_side(self, directions: Array) -> tuple[Array, Mapping[str, Array]]:
+        """The fields at w + d and then w − d, linear up to that map, and their `fields`' means."""
+
+
+@runtime_checkable
 class NonCentred(Protocol):
-    """The law of T(w), where w has the Gaussian prior `latent`."""
+    """The law of T(w), where w has the Gaussian prior `latent`.
+
+    If T is affine, the prior may say so by an attribute `linear`.
+    """
 
     @property
     def space(self) -> FieldSpace: ...
 
     @property
-    def latent(self) -> Prior: ...
+    def latent(self) -> Latent: ...
 
     def transform(self, latent: Array) -> Transformed:
         """T at one latent vector. It raises SolveError on every rank if it cannot be found."""
@@ -69,7 +80,7 @@ class Layered(NonCentred, Protocol):
     """A prior that is Gaussian given hidden layers, which the white noise `hidden` drives."""
 
     @property
-    def hidden(self) -> Prior: ...
+    def hidden(self) -> Latent: ...
 
     @property
     def learned(self) -> Mapping[str, Hyperparameter]:
@@ -78,6 +89,18 @@ class Layered(NonCentred, Protocol):
     def updated(self, values: Mapping[str, float]) -> Self: ...
 
     def given(self, hidden: Array) -> TopLayer: ...
+
+
+def is_linear(prior: Prior | NonCentred) -> bool:
+    """Whether the field is Gaussian."""
+    return not isinstance(prior, NonCentred) or bool(getattr(prior, "linear", False))
+
+
+def left_out(prior: Prior | NonCentred) -> Mapping[str, Hyperparameter]:
+    """The values that inference will learn."""
+    if not isinstance(prior, NonCentred):
+        return prior.learned
+    return {**(prior.learned if isinstance(prior, Layered) else {}), **prior.latent.learned}
 
 
 class Basis(Protocol):

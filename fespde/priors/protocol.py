@@ -2,13 +2,37 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field
-from typing import Literal, Protocol
+from typing import Any, Literal, Protocol
 
 import numpy as np
 from firedrake.petsc import PETSc
+from mpi4py import MPI
 
 from ..fem.space import FieldSpace
-from ..linalg.parallel import Array
+from ..linalg.parallel import Array, Indices, Layout
+
+
+class Space(Protocol):
+    """Where a Gaussian's vectors lie: a FieldSpace, or a LatentSpace, which has no mesh."""
+
+    @property
+    def comm(self) -> MPI.Comm: ...
+
+    @property
+    def layout(self) -> Layout: ...
+
+    @property
+    def numbering(self) -> Indices: ...
+
+    @property
+    def unknowns(self) -> int: ...
+
+    @property
+    def suits_direct_solver(self) -> bool: ...
+
+    def white_noise(self, rng: np.random.Generator, count: int) -> Array: ...
+
+    def average(self, vectors: Array, /) -> Any: ...
 
 
 @dataclass(frozen=True)
@@ -30,11 +54,11 @@ class Hyperparameter:
         return space.interpolate(1.0 if self.nodes is None else self.nodes)[:, None]
 
 
-class Prior(Protocol):
-    """A Gaussian N(mean, C) with the precision Q = C⁻¹. Operators act on batches of fields."""
+class Latent(Protocol):
+    """A Gaussian N(mean, C) with the precision Q = C⁻¹. Operators act on batches of vectors."""
 
     @property
-    def space(self) -> FieldSpace: ...
+    def space(self) -> Space: ...
 
     @property
     def mean(self) -> Array: ...
@@ -43,7 +67,7 @@ class Prior(Protocol):
     def learned(self) -> Mapping[str, Hyperparameter]:
         """The values that the user left out."""
 
-    def updated(self, values: Mapping[str, float]) -> "Prior":
+    def updated(self, values: Mapping[str, float]) -> "Latent":
         """The same prior with other guesses for those of `values` that it learns."""
 
     def precision(self, fields: Array) -> Array: ...
@@ -60,7 +84,16 @@ class Prior(Protocol):
         """Q, where it is sparse."""
 
 
-def fluctuations(prior: Prior, rng: np.random.Generator, count: int) -> Array:
+class Prior(Latent, Protocol):
+    """A Gaussian whose vectors are fields."""
+
+    @property
+    def space(self) -> FieldSpace: ...
+
+    def updated(self, values: Mapping[str, float]) -> "Prior": ...
+
+
+def fluctuations(prior: Latent, rng: np.random.Generator, count: int) -> Array:
     """A batch of draws less the mean, made a few at a time to spare memory."""
     draws = np.empty((prior.space.layout.size, count))
     for start in range(0, count, 32):
