@@ -3,7 +3,7 @@
 import re
 import unicodedata
 
-_UNITS = "m|km|cm|mm|ft|pa|kpa|mpa|hpa|bar|psi|m[/_][sd]|m_per_[sd]"
+_UNITS = "m|km|cm|mm|ft|pa|kpa|mpa|hpa|bar|psi|m[/_][sd]|m_per_[sd]|deg|degrees|rad|radians"
 _WITH_UNIT = (
     re.compile(r"([^(\[{]+?)\s*[(\[{]([^(\[{]*)[)\]}]"),
     re.compile(rf"(.+?)(?:\s+in\s+|\s*[,/]\s*|[\s_]+)({_UNITS})", re.IGNORECASE),
@@ -11,6 +11,7 @@ _WITH_UNIT = (
 _SYNONYMS = {
     "easting": "x", "northing": "y", "vx": "ux", "vy": "uy", "vz": "uz", "values": "value",
     "sd": "std", "sigma": "std", "stdev": "std", "stddev": "std", "standarddeviation": "std",
+    "angles": "angle", "theta": "angle", "θ": "angle", "offsets": "offset",
 }  # fmt: skip
 # Columns that hold numbers, but never a measurement.
 _LABEL = re.compile(

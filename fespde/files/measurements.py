@@ -9,10 +9,10 @@ from pathlib import Path
 import numpy as np
 
 from ..linalg.parallel import Array, Indices
-from ..models.observations import Observations
+from ..models.observations import SINOGRAM, Observations
 from .headers import is_label
 from .numerals import parse
-from .tables import AXES, COMPONENTS, Table, skipped
+from .tables import AXES, COMPONENTS, RAY, Table, skipped
 
 NoData = float | str | Sequence[float | str] | None
 _COMMON_NO_DATA = (-999.0, -999.25, -9999.0, -99999.0, -999999.0, 9999.0, 99999.0, 1e30, -1e30)
@@ -45,6 +45,7 @@ def read_observations(
 ) -> Observations:
     """Read a text table or a workbook: x[,y[,z]], then value or ux,uy[,uz], and optionally std.
 
+    quantity: for "sinogram", the columns angle and offset stand in place of the coordinates.
     noise: the standard deviation of the rows that have no std. None: it is learned.
     columns: the file's own headings, as in {"x": "East", "value": "Head"}.
     no_data: what stands for a missing value, beside an empty cell and NA. Such rows are skipped
@@ -72,7 +73,8 @@ def read_measurements(
     """The measurements in a table. With `points_only` it need hold no values, and all are 0."""
     sheet = table.sheet
     named = [count for count, axis in enumerate(AXES, 1) if table.find(axis) is not None]
-    axes = table.require(AXES[: dimension or max(named, default=1)])
+    rays = quantity == SINOGRAM
+    axes = table.require(RAY if rays else AXES[: dimension or max(named, default=1)])
     d = len(axes)
     vector = table.find("ux") is not None and not _named_value(table, quantity)
     vector = vector or quantity == "velocity"
@@ -83,7 +85,7 @@ def read_measurements(
     used = axes | roles
     if len(set(used.values())) < len(used):
         raise table.error("columns gives one heading two meanings. Give each key its own.")
-    table.require_one_unit(axes.values())
+    table.require_one_unit([] if rays else axes.values())
     table.require_one_unit(roles.values())
 
     markers = [no_data] if isinstance(no_data, str | int | float) else list(no_data or ())
@@ -113,6 +115,9 @@ def read_measurements(
     if not complete.all():
         notes.append(skipped(lines[~complete].tolist(), "with an empty, NA or no-data entry"))
     notes += table.ignored(used.values(), d)
+    if rays:
+        points = points * [table.degrees_in_unit(axes["angle"]), 1]
+        notes += doubts_about_angles(points[complete, 0])
     observations = Observations(
         points[complete],
         values[complete] if vector else values[complete, 0],
@@ -123,6 +128,12 @@ def read_measurements(
     headings = {role: sheet.headings[column] for role, column in used.items()}
     messages = [f"{observations.name}: {note}" for note in notes]
     return Measurements(sheet.path, observations, lines[complete], headings, messages)
+
+
+def doubts_about_angles(angles: Array) -> list[str]:
+    if len(np.unique(angles)) < 3 or (span := np.ptp(angles)) > 6.3:
+        return []
+    return [f"the angles span only {span:.3g} degrees. If they are radians, convert them."]
 
 
 def _named_value(table: Table, quantity: str) -> list[int]:

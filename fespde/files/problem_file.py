@@ -11,13 +11,15 @@ from typing import Annotated, Any, Literal
 from pydantic import Field
 
 from ..errors import InputError, unknown_name
+from ..models.observations import SINOGRAM
 from .images import SUFFIXES
 from .problem_keys import checked_keys
 from .text import decode, read_bytes
 
 SECTIONS = ("mesh", "field", "model", "prior", "observations", "inference")
 # The models that need no real boundary, and so can do with a mesh that is made for the data.
-_FIELD_MODELS = ("direct", "blur")
+# Each has the quantity that its observations measure unless they name another.
+_FIELD_MODELS = {"direct": "field", "blur": "field", "radon": SINOGRAM}
 
 
 @dataclass(frozen=True)
@@ -43,6 +45,22 @@ class ImageSource:
     noise: Annotated[float, Field(gt=0)] | None = None
     mask: str | None = None
     name: str = ""
+
+
+@dataclass(frozen=True)
+class EvenAngles:
+    step: float
+    start: float = 0.0
+
+
+@dataclass(frozen=True, kw_only=True)
+class SinogramSource(ImageSource):
+    """The keys of one whose image is a sinogram."""
+
+    angles: EvenAngles | list[float] | str
+    rows: Literal["detectors", "angles"] | None = None
+    spacing: Annotated[float, Field(gt=0)] = 1.0
+    axis: float | None = None
 
 
 @dataclass(frozen=True)
@@ -100,11 +118,19 @@ class ProblemFile:
     @property
     def sources(self) -> list[Source | ImageSource]:
         sections, sources = self.sections["observations"], []
-        implied = {"quantity": "field"} if self.measures_field else {}
+        quantity = _FIELD_MODELS.get(str(self.sections["model"].get("type")).lower())
+        implied = {"quantity": quantity} if quantity else {}
         for number, keys in enumerate([sections] if isinstance(sections, dict) else sections, 1):
             with self._blaming(f"[[observations]] number {number}"):
-                kind = ImageSource if str(keys.get("file")).lower().endswith(SUFFIXES) else Source
-                sources.append(kind(**checked_keys(kind, implied | keys)))
+                keys = implied | keys
+                image = SinogramSource if keys.get("quantity") == SINOGRAM else ImageSource
+                kind = image if str(keys.get("file")).lower().endswith(SUFFIXES) else Source
+                if kind is SinogramSource and "angles" not in keys:
+                    raise InputError(
+                        "a sinogram needs its angles in degrees: angles = { start = 0, step = 1 },"
+                        " a list, or the name of a file."
+                    )
+                sources.append(kind(**checked_keys(kind, keys)))
         return sources
 
     def locate(self, name: str | Path) -> Path:

@@ -16,7 +16,8 @@ from .sheets import Sheet, read_sheet
 
 AXES = ("x", "y", "z")
 COMPONENTS = ("ux", "uy", "uz")
-ROLES = (*AXES, "value", *COMPONENTS, "std")
+RAY = ("angle", "offset")
+ROLES = (*AXES, "value", *COMPONENTS, "std", *RAY)
 
 
 def list_lines(lines: Sequence[int]) -> str:
@@ -102,6 +103,17 @@ class Table:
         units = {split_unit(self.sheet.headings[j])[1].lower() for j in columns}
         if len(units - {""}) > 1:
             raise self.error(f"{self.quote(columns)} differ in their units. Convert them to one.")
+
+    def degrees_in_unit(self, column: int) -> float:
+        """How many degrees the unit of a column of angles has."""
+        unit = split_unit(self.sheet.headings[column])[1].lower()
+        if unit in ("rad", "radian", "radians"):
+            return 180 / math.pi
+        if unit not in ("", "°", "º", "deg", "deg.", "degree", "degrees"):
+            raise self.error(
+                f"{self.quote([column])} is in neither degrees nor radians. Convert it."
+            )
+        return 1.0
 
     def numbers(self, columns: Sequence[int], blanks: Collection[str] = ()) -> Array:
         """These columns side by side, with NaN where a cell is empty, NA or one of `blanks`."""
