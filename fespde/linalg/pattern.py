@@ -13,6 +13,8 @@ from .compiled import kernel
 from .halo import Ghosts, Halo
 from .parallel import Indices, Layout, total
 
+SHARES = 128  # of a rank's unknowns, one a phase
+
 
 class Pattern:
     """The columns of L that this rank owns, as rows of arrays padded to one width.
@@ -20,8 +22,9 @@ class Pattern:
     sequence: every global index once, parents before their children.
     parents: for each owned unknown, its parents' places in the sequence, padded with −1.
 
-    An unknown's phase is the largest number of rank changes on a dependency path to it. A sweep
-    goes phase by phase with a halo exchange between, which is exact on any partition.
+    A sweep goes phase by phase with a halo exchange between, which is exact on any partition. In a
+    phase each rank takes unknowns whose parents it has, the shallowest first, up to a quota.
+    Without one, two ranks would only take turns: each would finish all that it can, and wait.
     """
 
     def __init__(self, layout: Layout, sequence: Indices, parents: Indices) -> None:
@@ -33,29 +36,42 @@ class Pattern:
 
         rows = np.where(present, self.sequence[places], layout.start)
         self.halo = Ghosts(layout.comm, n, rows)
-        self.rows, ghosts = self.halo.local(rows), self.halo.ghosts
+        self.rows = self.halo.local(rows)
         # Descending along each row, so two columns are intersected by a merge.
         self.places = self.halo.extend(places)
 
-        self.phases: list[tuple[Indices, Halo]] = []
-        done = np.zeros(n + len(ghosts), dtype=np.int32)
-        waiting = np.argsort(own_places)
-        while total(layout.comm, len(waiting)):
-            ready = _sweep_ready(waiting, self.rows, self.counts, done)
-            known = done[n:].copy()
-            self.halo.update(done)
-            arrived = np.flatnonzero(done[n:] > known)
-            self.phases.append((waiting[ready], Halo(layout, ghosts[arrived], arrived)))
+        _, depths = self._schedule(np.argsort(own_places), n)
+        quota = n if layout.comm.size == 1 else max(n // SHARES, 32)
+        # Unknowns of one depth are independent, so they may go in the order of their memory.
+        phases, _ = self._schedule(np.argsort(depths, kind="stable"), quota)
+        self.phases = [(own, Halo(layout, self.halo.ghosts[new], new)) for own, new in phases]
+
+    def _schedule(
+        self, waiting: Indices, quota: int
+    ) -> tuple[list[tuple[Indices, Indices]], Indices]:
+        """Each phase's unknowns and the ghosts that arrive after it, and each unknown's depth."""
+        n, phases = self.layout.size, []
+        depths = np.zeros(self.halo.extended_size, dtype=np.int32)  # 0 until it is scheduled
+        while total(self.layout.comm, len(waiting)):
+            ready = _take_ready(waiting, self.rows, self.counts, depths, quota)
+            known = depths[n:].copy()
+            self.halo.update(depths)
+            phases.append((waiting[ready], np.flatnonzero(depths[n:] > known)))
             waiting = waiting[~ready]
+        return phases, depths[:n]
 
 
 @kernel
-def _sweep_ready(waiting: Indices, rows: Indices, counts: Indices, done: Indices) -> NDArray[Any]:
+def _take_ready(
+    waiting: Indices, rows: Indices, counts: Indices, depths: Indices, quota: int
+) -> NDArray[Any]:
     ready = np.zeros(len(waiting), dtype=np.bool_)
     for i, j in enumerate(waiting):
-        a = 1
-        while a < counts[j] and done[rows[j, a]]:
-            a += 1
+        a, deepest = 1, 0
+        while a < counts[j] and depths[rows[j, a]]:
+            a, deepest = a + 1, max(deepest, depths[rows[j, a]])
         if a == counts[j]:
-            ready[i], done[j] = True, 1
+            ready[i], depths[j], quota = True, deepest + 1, quota - 1
+            if not quota:
+                break
     return ready
