@@ -17,7 +17,7 @@ from .traces import SparseTraces, Traces
 
 # Up to this many measurements, J is cheap enough to resolve in full.
 FEW_DATA = 1000
-LOW_RANK_BYTES = 1.7e9  # over all ranks
+LOW_RANK_BYTES = 1.5e9  # over all ranks
 PROBES = 8
 
 

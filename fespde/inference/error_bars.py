@@ -13,7 +13,7 @@ from .run import Run, Step
 from .stand_in import DRAWS, needs_stand_in, with_stand_in
 from .target import Point
 
-BATCH = 32
+BATCH_BYTES = 6e7  # over all ranks; conjugate gradients hold a dozen batches
 
 
 @dataclass(frozen=True, eq=False)
@@ -50,15 +50,16 @@ def gauss_newton_error_bars(
             )
         prior_std = std_of(prior.variance(), target.constrain(draws))
         covariance = covariance or invert(inverted, rng)
+        width = 8 * int(np.clip(BATCH_BYTES / 64 / prior.space.unknowns, 1, 4))
 
         def step(state: Sampling, rng: np.random.Generator) -> Step[Sampling]:
-            batch = state.draws[:, state.done : state.done + BATCH]
+            batch = state.draws[:, state.done : state.done + width]
             batch[:] = target.constrain(covariance.condition(batch.copy(), rng))
             done, converged = state.done + batch.shape[1], state.converged and covariance.converged
             return Step(replace(state, done=done, converged=converged), {}, done == samples)
 
         start = Sampling(point.field, draws)
-        state = run.iterate("error bars", Sampling, lambda: start, step, -(-samples // BATCH))
+        state = run.iterate("error bars", Sampling, lambda: start, step, -(-samples // width))
         covariance.converged = state.converged
         variance = covariance.variance()
 

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+from firedrake.petsc import PETSc
 from mpi4py import MPI
 
 from ..errors import SolveError
@@ -54,6 +55,8 @@ class Evaluator:
 
     def predict(self, field: Array, tolerance: float) -> tuple[Prediction, Array]:
         """Every member's prediction at the same field, and the values that all agree on."""
+        # On several ranks, PETSc frees dropped matrices only when all ask for it together.
+        PETSc.garbage_cleanup(self.model.space.comm)
         own: list[Prediction] = []
 
         def task(_: Array) -> Array:

@@ -19,7 +19,7 @@ def _features(power: OperatorPower) -> Array:
     mass = A.mass.multiply(ones)
     once = A.solver().solve(mass, 1e-9)
     twice = A.solver().solve(A.mass.multiply(once), 1e-9)
-    diagonal = np.array(A.matrix.getDiagonal().array_r)[:, None]
+    diagonal = np.array(A.matrix().getDiagonal().array_r)[:, None]
     return np.hstack([once, twice, np.log(mass), np.log(diagonal)])
 
 

@@ -66,4 +66,4 @@ class Laplacian(SPDEPrior):
         return scale + self._operator.factor().log_determinant()
 
     def precision_matrix(self) -> PETSc.Mat:
-        return combine((self.delta, self._operator.matrix))
+        return combine((self.delta, self._operator.matrix()))

@@ -83,20 +83,20 @@ class EllipticOperator:
     analysis: Analysis = field(default_factory=Analysis)
     _solvers: dict[float, Cholesky | DefiniteMatrix] = field(default_factory=dict, init=False)
 
-    @cached_property
-    def matrix(self) -> PETSc.Mat:
+    def matrix(self, shift: float = 0.0) -> PETSc.Mat:
+        """A + shift W. It is not kept, as solvers hold their own copy."""
         boundary = [] if self.boundary is None else [(1.0, self.boundary)]
-        return combine((1.0, self.stiffness), (1.0, self.mass.term), *boundary)
+        return combine((1.0, self.stiffness), (1.0 + shift, self.mass.term), *boundary)
 
     @cached_property
     def top(self) -> float:
         """Gershgorin's bound on the eigenvalues of L, kept well clear of 1."""
-        sums = abs(owned_rows(self.matrix)).sum(axis=1) / self.mass.floor
+        sums = abs(owned_rows(self.matrix())).sum(axis=1) / self.mass.floor
         return 30 + float(self.space.comm.allreduce(sums.max(initial=0.0), MPI.MAX))
 
     @cached_property
     def _batched(self) -> DefiniteMatrix:
-        return DefiniteMatrix(self.space.comm, owned_rows(self.matrix))
+        return DefiniteMatrix(self.space.comm, owned_rows(self.matrix()))
 
     def multiply(self, fields: Array) -> Array:
         return self._batched @ fields
@@ -114,12 +114,9 @@ class EllipticOperator:
         """The Cholesky factor of A + shift W."""
         if isinstance(kept := self._solvers.get(shift), Cholesky):
             return kept
-        return Cholesky(self.space.layout, owned_rows(self._shifted(shift)), self.analysis)
+        return Cholesky(self.space.layout, owned_rows(self.matrix(shift)), self.analysis)
 
     def _multigrid(self, shift: float) -> DefiniteMatrix:
         if not shift:
             return self._batched
-        return DefiniteMatrix(self.space.comm, owned_rows(self._shifted(shift)))
-
-    def _shifted(self, shift: float) -> PETSc.Mat:
-        return combine((1.0, self.matrix), (shift, self.mass.term)) if shift else self.matrix
+        return DefiniteMatrix(self.space.comm, owned_rows(self.matrix(shift)))

@@ -99,10 +99,11 @@ class OperatorPower:
         if f.poles or (f.order > 2 and A.top**f.order > 1e13):
             return None
         if f.order == 1:
-            return A.matrix
+            return A.matrix()
         if not isinstance(A.mass, LumpedMass):
             return None
-        product, L = A.matrix, scaled(A.matrix, 1 / A.mass.term, 1.0)
+        product = A.matrix()
+        L = scaled(product, 1 / A.mass.term, 1.0)
         for _ in range(f.order - 1):
             product = product.matMult(L)
         return product
