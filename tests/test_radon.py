@@ -5,6 +5,10 @@ import pytest
 from skimage.transform import iradon, radon
 
 import fespde
+from fespde.files.charts import fit_figure
+from fespde.files.problem import read_problem
+from fespde.files.raster import Raster
+from fespde.inference.posterior import Fit
 from fespde.solvers import Radon
 
 BOUNDS = np.array([[1.0, 3.0], [-1.0, 0.5]])
@@ -75,3 +79,69 @@ def test_bad_rays_are_refused():
         fespde.Observations.of_sinogram(np.zeros((5, 3)), [0, 90])
     with pytest.raises(fespde.InputError, match="several parallel rays"):
         Radon(space, [rays(random_rays())]).filtered_back_projection()
+
+
+ANGLES = np.arange(0, 180, 15.0)
+
+
+def problem(folder, keys):
+    path = folder / "problem.toml"
+    path.write_text(f'[model]\ntype = "radon"\n\n[[observations]]\nnoise = 0.05\n{keys}')
+    return read_problem(path)
+
+
+def bump(x, y):
+    return np.exp(-((x - 2) ** 2 + (y + 1) ** 2) / 6)
+
+
+def sinogram(axis=10):
+    """That of `bump`, in closed form."""
+    turn = np.radians(ANGLES)
+    miss = np.arange(20)[:, None] - axis - (2 * np.cos(turn) - np.sin(turn))
+    return np.sqrt(6 * np.pi) * np.exp(-(miss**2) / 6)
+
+
+@pytest.mark.parametrize(
+    "keys",
+    [
+        'file = "rays.csv"',
+        'file = "columns.npy"\nangles = { step = 15 }',
+        'file = "rows.npy"\nangles = { step = 15 }\nrows = "angles"',
+        'file = "rows.npy"\nangles = "angles.txt"',
+        f'file = "columns.npy"\nangles = {ANGLES.tolist()}',
+    ],
+)
+def test_each_form_of_a_sinogram_file_fits_its_field(tmp_path, keys):
+    data = fespde.Observations.of_sinogram(sinogram(), ANGLES)
+    table = np.column_stack([data.points * [np.pi / 180, 1], data.values])
+    np.savetxt(tmp_path / "rays.csv", table, delimiter=";", header="Theta (rad);offset;value")
+    np.savetxt(tmp_path / "angles.txt", ANGLES)
+    np.save(tmp_path / "columns.npy", sinogram())
+    np.save(tmp_path / "rows.npy", sinogram().T)
+    found = problem(tmp_path, keys)
+    values = found.model.predict(bump(*found.space.points.T)).values
+    assert np.abs(values - found.model.observations[0].values).max() < 0.04 * values.max()
+    assert (found.space.unknowns, found.warnings) == (21**2, [])
+
+
+@pytest.mark.parametrize(
+    ("values", "step", "warning"),
+    [
+        (sinogram().T, 15, 'set rows = "angles"'),
+        (sinogram(9.5), 15, "Set axis = 9.5"),
+        (sinogram(), 0.26, "radians"),
+    ],
+)
+def test_a_misdescribed_sinogram_is_noticed(tmp_path, values, step, warning):
+    np.save(tmp_path / "scan.npy", values)
+    (message,) = problem(tmp_path, f'file = "scan.npy"\nangles = {{ step = {step} }}').warnings
+    assert warning in message
+
+
+def test_the_report_draws_rays_as_a_sinogram_and_not_as_sensors():
+    data = fespde.Observations.of_sinogram(np.arange(6.0).reshape(3, 2), [0, 1])
+    space = fespde.FieldSpace(fespde.rectangle([[-2, 2]] * 2, 4))
+    fit = Fit(data, np.zeros(6), np.ones(6))
+    drawn = fit_figure(fit, Raster(space).views[0]).axes[2]
+    assert drawn.get_ylabel() == "offset"
+    assert np.array_equal(drawn.collections[0].get_array().ravel(), data.values)

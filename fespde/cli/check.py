@@ -42,7 +42,13 @@ def describe_measurements(measurements: Measurements) -> str:
         role if role == heading else f"{role} = '{heading}'"
         for role, heading in measurements.headings.items()
     )
+    where = f"at {len(values):,} points"
+    if observations.along_rays:
+        angles = np.unique(observations.points[:, 0])
+        where = (
+            f"of {len(values):,} rays at {len(angles):,} angles ({angles[0]:g}° to {angles[-1]:g}°)"
+        )
     return (
-        f"{observations.name}: {observations.quantity} at {len(values):,} points, from"
+        f"{observations.name}: {observations.quantity} {where}, from"
         f" {values.min():g} to {values.max():g}; noise {noise}; columns {columns}"
     )

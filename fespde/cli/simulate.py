@@ -11,7 +11,7 @@ from ..errors import InputError
 from ..files.field_table import read_field
 from ..files.node_table import NodeTable
 from ..files.problem import Problem, read_problem
-from ..files.tables import AXES, COMPONENTS, to_csv
+from ..files.tables import AXES, COMPONENTS, RAY, to_csv
 from ..linalg.parallel import on_root, scale_rows
 from ..priors.non_gaussian import left_out
 from .terminal import say, warn
@@ -46,7 +46,8 @@ def simulate(path: Path, output: Path, field: Path | None, seed: int, noise: flo
         exact, data = data[: each.size].reshape(each.values.shape), data[each.size :]
         std = np.full(len(exact), noise if each.noise is None else each.noise)
         columns = [each.points, exact + scale_rows(std, rng.standard_normal(exact.shape))]
-        headings = [*axes, *(["value"] if exact.ndim == 1 else COMPONENTS[: len(axes)])]
+        places = RAY if each.along_rays else axes
+        headings = [*places, *(["value"] if exact.ndim == 1 else COMPONENTS[: len(axes)])]
         if isinstance(each.noise, np.ndarray):
             columns, headings = [*columns, std], [*headings, "std"]
         texts[target] = to_csv(headings, columns)

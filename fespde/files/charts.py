@@ -13,6 +13,7 @@ from .raster import Image, View
 from .records import History, history_columns
 
 MOST_HISTORY_GRAPHS = 12
+MOST_SINOGRAM_PIXELS = 150
 
 
 def residuals(fit: Fit) -> Array:
@@ -27,9 +28,9 @@ def has_positions(fit: Fit, view: View) -> bool:
     """Whether the points are places in the mesh. A sinogram's angles and offsets are not."""
     points, (low, high) = fit.observations.points, view.bounds.T
     slack = 0.01 * (high - low)
-    return points.shape[1] == len(low) and bool(
-        np.all((low - slack <= points) & (points <= high + slack))
-    )
+    if fit.observations.along_rays or points.shape[1] != len(low):
+        return False
+    return bool(np.all((low - slack <= points) & (points <= high + slack)))
 
 
 def band_figure(
@@ -56,8 +57,8 @@ def band_figure(
 
 def fit_figure(fit: Fit, view: View) -> Figure:
     """Predicted against measured, and the residuals: their distribution, and where they lie."""
-    placed = has_positions(fit, view)
-    figure, axes = grid(2 + placed, 2 + placed, WIDTH / 3, 3.1)
+    placed, rays = has_positions(fit, view), fit.observations.along_rays
+    figure, axes = grid(2 + (placed or rays), 3 if placed or rays else 2, WIDTH / 3, 3.1)
     measured, r = fit.observations.values.ravel(), residuals(fit)
 
     dots = thinned(r.size)
@@ -81,7 +82,26 @@ def fit_figure(fit: Fit, view: View) -> Figure:
     if placed:
         dots = thinned(len(r))
         _residual_map(axes[2], view, fit.observations.points[dots], r[dots])
+    elif rays:
+        _residual_sinogram(axes[2], fit.observations.points, r[:, 0])
     return figure
+
+
+def _residual_sinogram(ax: Axes, rays: Array, r: Array) -> None:
+    """Where a pixel holds several rays, it shows their sum in units of its own noise."""
+    edges = []
+    for values in map(np.unique, rays.T):
+        if len(values) > MOST_SINOGRAM_PIXELS:
+            values = np.linspace(values[0], values[-1], MOST_SINOGRAM_PIXELS)
+        gaps = np.diff(values) if len(values) > 1 else np.ones(1)
+        edges.append(
+            np.r_[values[0] - gaps[0] / 2, values + np.r_[gaps, gaps[-1]][: len(values)] / 2]
+        )
+    sums, counts = (np.histogram2d(*rays.T, edges, weights=w)[0].T for w in (r, None))
+    scores = sums / np.sqrt(np.where(counts, counts, np.nan))
+    pixels = ax.pcolormesh(*edges, scores, cmap="RdBu_r", vmin=-4, vmax=4)
+    ax.set(title="Residual / noise by ray", xlabel="angle (degrees)", ylabel="offset")
+    ax.figure.colorbar(pixels, cax=ax.inset_axes((1.05, 0, 0.04, 1)), extend="both")
 
 
 def _residual_map(ax: Axes, view: View, points: Array, r: Array) -> None:

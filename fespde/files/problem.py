@@ -32,13 +32,15 @@ from ..priors.level_set import LevelSet
 from ..priors.matern import Matern
 from ..priors.non_gaussian import NonCentred
 from ..priors.protocol import Prior
+from ..priors.pseudo_differential import PseudoDifferential
 from ..priors.regional import Regional
 from .field_table import read_field
 from .measurements import Measurements, read_measurements
-from .problem_file import ImageSource, ProblemFile, Source
+from .problem_file import ImageSource, ProblemFile, SinogramSource, Source
 from .problem_images import Picture, read_picture
 from .problem_keys import checked_keys
 from .problem_models import find_model
+from .sinograms import mesh_for_rays, read_sinogram
 from .tables import Table, list_lines
 
 T = TypeVar("T")
@@ -52,6 +54,7 @@ PRIORS: dict[str, Callable[..., Prior | NonCentred]] = {
     "matern": Matern,
     "laplacian": Laplacian,
     "regional": Regional,
+    "pseudo-differential": PseudoDifferential,
     "level-set": LevelSet,
     "deep": Deep,
 }
@@ -99,8 +102,9 @@ def read_problem(
         space = builder.call(FieldSpace, keys, mesh)
     prior = builder.prior(space)
     for each in measurements:
-        with outside_mesh(each.path, each.lines):
-            Probe(space.function_space, each.observations.points)
+        if not each.observations.along_rays:
+            with outside_mesh(each.path, each.lines):
+                Probe(space.function_space, each.observations.points)
     model = builder.model(factory, space, measurements)
     method, seed = builder.method(prior, model)
     records = builder.types, builder.inputs, builder.warnings, builder.picture
@@ -179,8 +183,10 @@ class _Builder:
         return mesh
 
     def mesh_for(self, measurements: Sequence[Measurements]) -> Mesh:
-        """A node a pixel for an image, and otherwise a mesh around the points."""
+        """A node a detector or a pixel, and otherwise a mesh around the points."""
         with self.file.section("mesh") as keys:
+            if rays := [m.observations.points for m in measurements if m.observations.along_rays]:
+                return self.call(mesh_for_rays, keys, np.vstack(rays))
             points = [each.observations.points for each in measurements]
             if len({each.shape[1] for each in points}) > 1:
                 found = (
@@ -229,6 +235,11 @@ class _Builder:
         path = self.input(source.file)
         if isinstance(source, ImageSource):
             mask = self.input(source.mask) if source.mask else None
+            if isinstance(source, SinogramSource):
+                angles = self.input(a) if isinstance(a := source.angles, str) else a
+                found = on_root(MPI.COMM_WORLD, lambda: read_sinogram(path, mask, angles, source))
+                self.warnings += found.warnings
+                return found
             picture, found = read_picture(path, mask, source, channel, self.picture, self.comm)
             self.picture = self.picture or picture
             return found

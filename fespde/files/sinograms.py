@@ -41,9 +41,10 @@ def read_sinogram(
         by_rows = len(angles) != pixels.shape[1]
     values = pixels.T if by_rows else pixels
     if len(angles) != values.shape[1]:
+        each = "row" if keys.rows == "angles" else "column"
         raise InputError(
             f"{path}: has {pixels.shape[0]} rows and {pixels.shape[1]} columns, but there are"
-            f" {len(angles)} angles. Give one for each {'row' if keys.rows == 'angles' else 'column'}."
+            f" {len(angles)} angles. Give one for each {each}."
         )
     rays = Observations.of_sinogram(
         values, angles, keys.noise, spacing=keys.spacing, axis=keys.axis, name=name

@@ -12,7 +12,7 @@ from ..fem.space import FieldSpace
 from ..linalg.krylov import conjugate_gradients
 from ..linalg.parallel import Array, scale_rows
 from ..models.likelihood import Likelihood
-from ..models.observations import Observations
+from ..models.observations import SINOGRAM, Observations
 from ..models.protocol import Model
 from ..priors.non_gaussian import NonCentred
 from ..priors.protocol import Prior, fluctuations
@@ -118,6 +118,8 @@ def _candidates(
 ) -> Model:
     """The model of a sensor at every point."""
     quantity = quantity or fits[0].observations.quantity
+    if quantity == SINOGRAM:
+        raise InputError('new sensors are points, not rays. Give their quantity, such as "field".')
     alike = next((fit for fit in fits if fit.observations.quantity == quantity), None)
     if alike:
         noise = float(np.median(alike.noise)) if noise is None else noise

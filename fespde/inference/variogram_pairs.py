@@ -41,7 +41,7 @@ def empirical_variogram(
     Beyond 1,000 points each distance takes a random subset, as large as half a million pairs allow.
     """
     points, values = observations.points, observations.values
-    if values.ndim != 1:
+    if values.ndim != 1 or observations.along_rays:
         raise InputError(f"{observations.name}: a variogram needs one value at each point.")
     if len(points) < 2 or not np.ptp(points, axis=0).any():
         raise InputError(f"{observations.name}: a variogram needs points in several places.")
