@@ -12,7 +12,15 @@ from ..linalg.parallel import Array
 from ..priors.protocol import fluctuations
 from .laplace import MAP
 from .mcmc_chains import Block, Chains, warm_up
-from .mcmc_diagnostics import Mixing, at_nodes, diagnose, gauges, mixing_checks, rejection_checks
+from .mcmc_diagnostics import (
+    Mixing,
+    at_nodes,
+    diagnose,
+    gauges,
+    mixing_checks,
+    rejection_checks,
+    thinning,
+)
 from .mcmc_nuts import NoUTurn
 from .mcmc_samplers import DRAWS, CrankNicolson, Hamiltonian, Sampler
 from .method import ErrorBars, Outcome, require_at_least
@@ -122,12 +130,12 @@ class MCMC:
         share, shift = DRAWS / draws, batch.mean(axis=1) - old.mean
         variance = (1 - share) * (old.variance + share * shift**2) + share * batch.var(axis=1)
 
-        stay, join = _thinning(old.draws, draws, self.samples / self.chains)
+        stay, join = thinning(old.draws, draws, self.samples / self.chains)
         kept = old.kept.reshape(size, old.kept.shape[1] // self.chains, self.chains)
         kept = np.concatenate(
             [kept[:, stay], batch.reshape(size, DRAWS, self.chains)[:, join]], axis=1
         )
-        stay, join = _thinning(old.draws, draws, max(500, 2 * self.ess / self.chains))
+        stay, join = thinning(old.draws, draws, max(500, 2 * self.ess / self.chains))
         return replace(
             old,
             fields=block.draws[:, -1].copy(),
@@ -177,12 +185,3 @@ def _traces(chains: Chains, block: Block, fields: Array, gauges: Array) -> Array
         readings.insert(2, space.layout.gram(fields, at_nodes(space)))
     columns = np.column_stack(readings)
     return columns.reshape(*block.data_costs.shape, -1)
-
-
-def _thinning(before: int, after: int, least: float) -> tuple[slice, slice]:
-    """Which of the kept draws stay, and which new ones join, as a chain grows to `after` draws.
-
-    The stride doubles whenever that still leaves `least` of them.
-    """
-    old, new = (2 ** int(np.log2(max(draws / least, 1))) for draws in (before, after))
-    return slice(None, None, new // old), slice(-before % new, None, new)

@@ -80,3 +80,12 @@ def rejection_checks(counts: Mapping[str, int]) -> list[Check]:
         for key, (name, message) in messages.items()
         if (share := counts.get(key, 0) / counts["transitions"])
     ]
+
+
+def thinning(before: int, after: int, least: float) -> tuple[slice, slice]:
+    """Which of the kept draws stay, and which new ones join, as a chain grows to `after` draws.
+
+    The stride doubles whenever that still leaves `least` of them.
+    """
+    old, new = (2 ** int(np.log2(max(draws / least, 1))) for draws in (before, after))
+    return slice(None, None, new // old), slice(-before % new, None, new)
