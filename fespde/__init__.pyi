@@ -21,6 +21,7 @@ from .inference.design import suggest_sensors as suggest_sensors
 from .inference.infer import infer as infer
 from .inference.laplace import MAP as MAP
 from .inference.laplace import Laplace as Laplace
+from .inference.layer_mcmc import LayerMCMC as LayerMCMC
 from .inference.mcmc import MCMC as MCMC
 from .inference.posterior import Posterior as Posterior
 from .inference.svi import SVI as SVI
@@ -39,6 +40,7 @@ from .models.taylor import taylor_test as taylor_test
 from .models.transient import Transient as Transient
 from .priors.boundary import extended_bounds as extended_bounds
 from .priors.deep import Deep as Deep
+from .priors.fourier import FourierLayers as FourierLayers
 from .priors.independent import Independent as Independent
 from .priors.laplacian import Laplacian as Laplacian
 from .priors.level_set import LevelSet as LevelSet

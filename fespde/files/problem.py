@@ -27,6 +27,7 @@ from ..inference.infer import METHODS, default_method, require_suited
 from ..linalg.parallel import Indices, on_root
 from ..models.protocol import Model
 from ..priors.deep import Deep
+from ..priors.fourier import FourierLayers
 from ..priors.laplacian import Laplacian
 from ..priors.level_set import LevelSet
 from ..priors.matern import Matern
@@ -57,6 +58,7 @@ PRIORS: dict[str, Callable[..., Prior | NonCentred]] = {
     "pseudo-differential": PseudoDifferential,
     "level-set": LevelSet,
     "deep": Deep,
+    "fourier-layers": FourierLayers,
 }
 
 

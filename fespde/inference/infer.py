@@ -15,6 +15,7 @@ from ..fem.space import FieldSpace
 from ..models.likelihood import Likelihood
 from ..models.protocol import Model
 from ..priors.anisotropy import in_user_units
+from ..priors.fourier import FourierLayers
 from ..priors.non_gaussian import Layered, NonCentred, is_linear
 from ..priors.protocol import Prior
 from .checkpoint import Checkpoint
@@ -22,6 +23,7 @@ from .checks import checked
 from .evaluator import Evaluator
 from .guess import first_guess
 from .laplace import MAP, Laplace
+from .layer_mcmc import LayerMCMC
 from .mcmc import MCMC
 from .method import LayerMethod, Method, Outcome
 from .non_centred import fit_latent, latent_target, top_layer_target
@@ -36,6 +38,7 @@ METHODS: dict[str, type[Method | LayerMethod]] = {
     "laplace": Laplace,
     "map": MAP,
     "mcmc": MCMC,
+    "layer-mcmc": LayerMCMC,
 }
 
 
@@ -45,6 +48,8 @@ def method_name(method: Method | LayerMethod) -> str:
 
 
 def default_method(prior: Prior | NonCentred, model: Model) -> type[Method | LayerMethod]:
+    if isinstance(prior, FourierLayers) and model.linear:
+        return LayerMCMC
     return Laplace if model.linear or isinstance(prior, NonCentred) else SVI
 
 
