@@ -22,6 +22,7 @@ from .inference.infer import infer as infer
 from .inference.laplace import MAP as MAP
 from .inference.laplace import Laplace as Laplace
 from .inference.layer_mcmc import LayerMCMC as LayerMCMC
+from .inference.marginal import MarginalLaplace as MarginalLaplace
 from .inference.mcmc import MCMC as MCMC
 from .inference.posterior import Posterior as Posterior
 from .inference.svi import SVI as SVI

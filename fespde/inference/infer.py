@@ -11,11 +11,13 @@ import firedrake
 from mpi4py import MPI
 
 from ..errors import InputError
+from ..fem.memory import require_memory
 from ..fem.space import FieldSpace
 from ..models.likelihood import Likelihood
 from ..models.protocol import Model
 from ..priors.anisotropy import in_user_units
 from ..priors.fourier import FourierLayers
+from ..priors.deep import Deep
 from ..priors.non_gaussian import Layered, NonCentred, is_linear
 from ..priors.protocol import Prior
 from .checkpoint import Checkpoint
@@ -24,6 +26,7 @@ from .evaluator import Evaluator
 from .guess import first_guess
 from .laplace import MAP, Laplace
 from .layer_mcmc import LayerMCMC
+from .marginal import MarginalLaplace
 from .mcmc import MCMC
 from .method import LayerMethod, Method, Outcome
 from .non_centred import fit_latent, latent_target, top_layer_target
@@ -38,6 +41,7 @@ METHODS: dict[str, type[Method | LayerMethod]] = {
     "laplace": Laplace,
     "map": MAP,
     "mcmc": MCMC,
+    "marginal-laplace": MarginalLaplace,
     "layer-mcmc": LayerMCMC,
 }
 
@@ -99,6 +103,8 @@ def infer(
         raise InputError("the model has no observations, so there is nothing to infer from.")
     method = method or default_method(prior, model)()
     require_suited(prior, method)
+    space = model.space
+    require_memory(space.comm, space.unknowns, space.mesh.cell, space.degree, len(likelihood.data))
     members = ensemble.ensemble_comm if ensemble else MPI.COMM_SELF
     run = Run(seed, monitor=monitor)
     with run.costs.timed("setup"):

@@ -109,7 +109,7 @@ class Deep:
         nus = [*each("hidden_smoothness", hidden_smoothness, 2 - d / 2), smoothness or 2 - d / 2]
         contrasts = each("contrast", contrast, 3.0)
 
-        self.space, K = space, Stiffness(space)
+        self.space, self.hidden_layers, K = space, hidden_layers, Stiffness(space)
         self.hidden = White(LatentSpace.of_layers(space, hidden_layers))
         self.latent = White(LatentSpace.of_layers(space, hidden_layers + 1))
         kappa2 = 8 * nus[0] / ranges[0] ** 2
@@ -148,7 +148,7 @@ class Deep:
         """The hidden layers at their white noise, with their derivatives."""
         if not np.isfinite(total(self.space.comm, hidden.sum())):
             raise SolveError("the hidden layers are not finite")
-        noises = hidden.reshape(self.space.layout.size, len(self._above)).T
+        noises = hidden.reshape(self.space.layout.size, self.hidden_layers).T
         layer, chain = self._deepest, []
         for noise, (link, root) in zip(noises, self._above, strict=True):
             u = Coloured(layer, noise[:, None])
@@ -159,7 +159,7 @@ class Deep:
 
     def transform(self, latent: Array) -> "Realisation":
         """The field at the white noise of all layers: a row a node, the top layer last."""
-        noise = latent.reshape(self.space.layout.size, len(self._above) + 1)
+        noise = latent.reshape(self.space.layout.size, self.hidden_layers + 1)
         return Realisation(self.unfold(noise[:, :-1].ravel()), noise[:, -1:])
 
     def sample(self, rng: np.random.Generator, count: int) -> Array:

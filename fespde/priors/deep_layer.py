@@ -23,6 +23,11 @@ from ..linalg.rational import Rational, brasil_nodes, inverse_power
 from .power import is_whole
 
 
+def whole_rows(comm: MPI.Comm, rows: sparse.csr_array) -> sparse.csr_array:
+    """All ranks' rows of a matrix, which is to meet a direct solver."""
+    return sparse.vstack(comm.allgather(rows), format="csr") if comm.size > 1 else rows
+
+
 class Stiffness:
     """K, with the pattern and the symbolic factor that every K + diagonal shares."""
 
@@ -116,6 +121,11 @@ class Layer:
             )
         return self._solvers[shift]
 
+    def factor(self, shift: float = 0.0) -> Cholesky:
+        """The same, on a space that suits a direct solver."""
+        assert isinstance(factor := self.solver(shift), Cholesky)
+        return factor
+
     def solve(self, shift: float, loads: Array) -> Array:
         return self.solver(shift).solve(loads, 1e-10)
 
@@ -148,17 +158,13 @@ class Layer:
     def log_determinant(self) -> float:
         """log det R. It needs a direct solver."""
 
-        def of(shift: float) -> float:
-            factor = self.solver(shift)
-            assert isinstance(factor, Cholesky)
-            return factor.log_determinant()
-
         root, comm = self.root, self.root.stiffness.space.comm
         diagonal = total(comm, np.sum(np.log(self.amplitude) + root.order * np.log(self.mass)))
-        ratios = sum(of(f.shift) for f in root.inverse_ratios) - sum(
-            of(f.shift) for f in root.factors
+        above, below = (
+            sum(self.factor(each.shift).log_determinant() for each in factors)
+            for factors in (root.inverse_ratios, root.factors)
         )
-        return float(diagonal + ratios)
+        return float(diagonal + above - below)
 
 
 class Coloured:

@@ -11,7 +11,7 @@ from scipy import sparse
 from ..linalg.cholesky import Cholesky
 from ..linalg.matrices import from_owned_rows
 from ..linalg.parallel import Array
-from .deep_layer import Layer, Root
+from .deep_layer import Layer, Root, whole_rows
 from .fields import Given
 from .protocol import Hyperparameter
 from .spde import SPDEPrior
@@ -73,16 +73,12 @@ class DeepTop(SPDEPrior):
     def precision_rows(self) -> sparse.csr_array:
         """This rank's rows of Q = R⁻ᵀR⁻¹, for an even α."""
         layer, comm, diagonal = self.layer, self.space.comm, sparse.diags_array
-
-        def whole(rows: sparse.csr_array) -> sparse.csr_array:
-            return sparse.vstack(comm.allgather(rows), format="csr") if comm.size > 1 else rows
-
         A, mass = layer.root.stiffness.plus(layer.kappa2), self.space.lumped_mass
         Q = diagonal((self.std * layer.amplitude[:, 0] * mass) ** -2) @ A
         for _ in range(layer.root.order - 1):
-            Q = Q @ whole(diagonal(1 / mass) @ A)
-            Q = diagonal(1 / mass) @ (A @ whole(Q))
-        return sparse.csr_array(A @ whole(Q)).sorted_indices()
+            Q = Q @ whole_rows(comm, diagonal(1 / mass) @ A)
+            Q = diagonal(1 / mass) @ (A @ whole_rows(comm, Q))
+        return sparse.csr_array(A @ whole_rows(comm, Q)).sorted_indices()
 
     def precision_matrix(self) -> PETSc.Mat | None:
         if self.layer.root is not self._relative:

@@ -1,0 +1,55 @@
+"""The default method for deep priors."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from ..errors import InputError
+from ..priors.deep import Deep
+from ..priors.non_gaussian import Layered
+from .checks import curvature_checks
+from .covariance import Covariance
+from .error_bars import gauss_newton_error_bars
+from .marginal_density import Density
+from .marginal_search import STAGE, Searcher
+from .method import Outcome, require_at_least
+from .run import Run
+from .target import Target
+
+
+@dataclass(frozen=True, kw_only=True)
+class MarginalLaplace:
+    """The most probable hidden layers with the field integrated out, and the Gaussian given those.
+
+    tolerance: stop when steps gain less than this fraction of the hidden layers' own cost.
+    samples: how many the result keeps. The default is 200, and 64 where each takes an iterative
+        solve. The std then comes from them.
+    """
+
+    max_iterations: int = 200
+    tolerance: float = 1e-2
+    samples: int | None = None
+
+    def __post_init__(self) -> None:
+        require_at_least(self, max_iterations=1, tolerance=0, samples=8)
+
+    def fit_layers(self, prior: Layered, target: Target, run: Run) -> Outcome:
+        if not isinstance(prior, Deep):
+            raise InputError(
+                f'the method "marginal-laplace" needs the prior Deep, not {type(prior).__name__}.'
+                ' Choose "layer-mcmc".'
+            )
+        searcher = Searcher(Density(prior, target), run, self.tolerance)
+        mean, model, trial = searcher.search(self.max_iterations)
+        point = trial.point.target.at(mean)
+        samples, covariance = self.samples, None
+        if model.way == "probes":
+            samples = samples or 64
+            covariance = Covariance(
+                point, trial.fit.preconditioner, 0.02 * np.sqrt(trial.fit.resolved)
+            )
+        bars, covariance = gauss_newton_error_bars(point, run, samples, covariance)
+        checks = curvature_checks(point, point.gradient, covariance, bars)
+        return Outcome(
+            point, bars, run.stages[STAGE].converged, {}, checks, trial.hidden.top.fields
+        )
