@@ -55,7 +55,7 @@ class Radon:
     ) -> Array:
         """The field that scikit-image reconstructs from the rays, as a baseline.
 
-        It weighs all angles alike, as if they were spread evenly over 180°.
+        It weighs all angles alike. A wedge of angles that is missing counts as zeros.
         """
         try:
             from skimage.transform import iradon
@@ -72,7 +72,8 @@ class Radon:
         sinogram = np.column_stack([_resampled(s, v, detectors) for s, v in projections])
         image = iradon(sinogram / spacing, angles, len(detectors), window, circle=False)  # type: ignore[no-untyped-call]
         x, y = (self.space.points - self.centre).T / spacing
-        return np.asarray(ndimage.map_coordinates(image, [half - y, half + x], mode="nearest"))
+        values = ndimage.map_coordinates(image, [half - y, half + x], mode="nearest")
+        return np.asarray(_coverage(angles) * values)
 
     def _rows(self, data: fespde.Observations, cells: Cells) -> sparse.csr_array:
         if data.quantity == "field":
@@ -108,6 +109,13 @@ def _projections(sets: Sequence[fespde.Observations]) -> tuple[Array, list[tuple
         raise fespde.InputError("filtered back-projection needs several parallel rays an angle.")
     pairs = zip(np.split(rays[:, 1], starts[1:]), np.split(values, starts[1:]), strict=True)
     return angles, list(pairs)
+
+
+def _coverage(angles: Array) -> float:
+    """The share of a half turn that the angles span, if one gap is far wider than the others."""
+    turned = np.sort(angles % 180)
+    *others, widest = np.sort(np.diff(turned, append=turned[0] + 180))
+    return (180 - widest + np.mean(others)) / 180 if others and widest > 3 * others[-1] else 1.0
 
 
 def _resampled(offsets: Array, values: Array, detectors: Array) -> Array:

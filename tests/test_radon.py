@@ -71,6 +71,16 @@ def test_it_follows_scikit_image():
     assert np.abs(ours - iradon(sinogram, angles))[8:-8, 8:-8].max() < 1e-8
 
 
+def test_back_projections_of_two_wedges_add_up_to_that_of_both():
+    space, values = fespde.FieldSpace(fespde.rectangle([[-9, 9]] * 2, 4)), sinogram()
+    first, second, both = (
+        Radon(space, [fespde.Observations.of_sinogram(values[:, k], ANGLES[k])])
+        for k in (slice(5), slice(5, None), slice(None))
+    )
+    parts = first.filtered_back_projection() + second.filtered_back_projection()
+    assert np.abs(parts - both.filtered_back_projection()).max() < 1e-12
+
+
 def test_bad_rays_are_refused():
     space = fespde.FieldSpace(fespde.rectangle(BOUNDS, 4))
     with pytest.raises(fespde.InputError, match="no ray meets the mesh"):
