@@ -7,11 +7,13 @@ import pytest
 import symbol_reference as reference
 from mpi4py import MPI
 from problems import rms, unit_space, whole
+from scipy.optimize import minimize
 from scipy.special import kv
+from scipy.stats import multivariate_normal
 
 import fespde
 from fespde import PseudoDifferential
-from fespde.solvers import Radon
+from fespde.solvers import Direct, Radon
 
 
 def noise(prior, count=1):
@@ -57,7 +59,7 @@ def test_the_ffts_match_the_direct_sum(shape, terms, swing, tolerance):
         return 9 * np.exp(swing * np.sin(2 * np.pi * (x / periods).sum(axis=1) + 1))
 
     mesh = {1: fespde.interval, 2: fespde.rectangle}[len(shape)]([[0, L] for L in periods], shape)
-    options = {"order": 2.6, "terms": terms, "margin": 0, "tolerance": tolerance}
+    options = {"mean": 0, "order": 2.6, "terms": terms, "margin": 0, "tolerance": tolerance}
     prior = PseudoDifferential(fespde.FieldSpace(mesh), sigma=sigma, **options)
     w, values = noise(prior)[:, 0], sigma(reference.grid(shape, periods)).reshape(shape)
     expected = reference.direct_sum(w, values, 2.6, terms, periods)
@@ -71,7 +73,9 @@ def test_the_first_terms_approach_the_solution_of_the_equation():
     space, errors = unit_space(64, 1), []
     constant = np.linalg.norm(1 / (50 + np.arange(-32, 32) ** 2))
     for terms in (1, 2, 3):
-        prior = PseudoDifferential(space, sigma=sigma, terms=terms, normalise=False, margin=0)
+        prior = PseudoDifferential(
+            space, sigma=sigma, mean=0, terms=terms, normalise=False, margin=0
+        )
         w = noise(prior)[:, 0]
         exact = reference.solve(w, sigma(reference.grid((64,), 1.0)), 2.0) / constant
         errors.append(rms(on_grid(prior, prior.transform(w).values, (64,)) - exact) / rms(exact))
@@ -81,7 +85,7 @@ def test_the_first_terms_approach_the_solution_of_the_equation():
 def test_the_range_and_the_std_are_materns_on_an_unstructured_mesh():
     space = fespde.FieldSpace(fespde.read_mesh(Path(__file__).parents[1] / "meshes/aquifer.msh"))
     length = np.ptp(space.mesh.bounds, axis=1).max() / 3
-    prior = PseudoDifferential(space, length, 2.0, cells=100)
+    prior = PseudoDifferential(space, length, 2.0, mean=0, cells=100)
     draw, chosen = prior.transform(prior.latent.mean), np.arange(0, space.unknowns, 400)
     covariance = draw.tangent(draw.adjoint(np.eye(space.unknowns)[:, chosen]))
     r = np.sqrt(8) / length * np.linalg.norm(space.points[:, None] - space.points[chosen], axis=2)
@@ -92,7 +96,9 @@ def test_the_range_and_the_std_are_materns_on_an_unstructured_mesh():
 def test_the_normalisation_evens_out_the_std():
     space = unit_space(50, 1)
     even, plain = (
-        np.linalg.norm(matrix(PseudoDifferential(space, "0.05 + x / 2", normalise=on)), axis=1)
+        np.linalg.norm(
+            matrix(PseudoDifferential(space, "0.05 + x / 2", mean=0, normalise=on)), axis=1
+        )
         for on in (True, False)
     )
     assert np.abs(even - 1).max() < 1e-6
@@ -108,7 +114,7 @@ def test_a_random_sigma_has_its_variation_and_tells_its_range():
 @pytest.mark.parametrize(("dimension", "terms", "size"), [(1, 4, 1), (2, 1, 4), (2, 2, 1)])
 def test_derivatives_and_adjoints(dimension, terms, size):
     """At size 4, σ reaches the ends of its table."""
-    options = {"mean": 2.0, "variation": 0.4, "terms": terms, "cells": 13}
+    options = {"variation": 0.4, "terms": terms, "cells": 13}
     prior = PseudoDifferential(unit_space(7, dimension), "0.1 + x / 9", "1 + x", **options)
     w, directions = size * noise(prior, 3)[:, 0], noise(prior, 3)[:, 1:]
     draw, loads = prior.transform(w), prior.space.white_noise(np.random.default_rng(1), 2)
@@ -119,6 +125,26 @@ def test_derivatives_and_adjoints(dimension, terms, size):
         for h in (1e-3, 1e-4)
     ]
     assert np.log10(remainders[0] / remainders[1]) == pytest.approx(2, abs=0.02)
+
+
+def test_the_std_and_the_mean_are_learned_as_dense_algebra_learns_them():
+    space, rng = unit_space(60, 1), np.random.default_rng(0)
+    truth = PseudoDifferential(space, "0.05 + x / 5", 30.0, mean=500.0).sample(rng, 1)[:, 0]
+    data = fespde.Observations(space.points, rng.normal(truth, 3.0), noise=3.0)
+    prior = PseudoDifferential(space, "0.05 + x / 5")
+    posterior = fespde.infer(prior, Direct(space, [data]))
+    R = matrix(prior) * np.sqrt(prior.latent.variance())
+
+    def covariances(std):
+        return std**2 * R @ R.T, std**2 * R @ R.T + 9 * np.eye(len(R))
+
+    def cost(values):
+        return -multivariate_normal.logpdf(data.values - values[1], cov=covariances(values[0])[1])
+
+    std, mean = (posterior.summary.learned[name].value for name in ("std", "mean"))
+    assert cost([std, mean]) < minimize(cost, [30, 500]).fun + 0.125  # within half a std
+    C, K = covariances(std)
+    assert np.abs(posterior.mean - mean - C @ np.linalg.solve(K, data.values - mean)).max() < 0.03
 
 
 @pytest.mark.parametrize(

@@ -49,9 +49,9 @@ class Hyperparameter:
     power: float = 1.0
     nodes: Array | None = field(default=None, compare=False)
 
-    def indicator(self, space: FieldSpace) -> Array:
+    def indicator(self, space: Space) -> Array:
         """The column that is 1 where this value governs the field."""
-        return space.interpolate(1.0 if self.nodes is None else self.nodes)[:, None]
+        return np.full(space.layout.size, 1.0 if self.nodes is None else self.nodes, float)[:, None]
 
 
 class Latent(Protocol):

@@ -10,9 +10,10 @@ from ..errors import InputError, SolveError
 from ..fem.space import FieldSpace
 from ..linalg.parallel import Array, total
 from .fields import Given, as_field, typical
-from .latent import LatentSpace, White
+from .latent import LatentSpace
 from .spde import require_positive
 from .symbol_grid import Torus
+from .symbol_noise import Noise
 from .symbol_operator import SymbolOperator
 from .symbol_table import tabulate
 from .symbol_terms import Monomial, Orders, Spectrum, parametrix
@@ -28,7 +29,7 @@ class PseudoDifferential:
 
     q is the parametrix of the symbol (σ(x) + |η|²)^(α/2), with η in cycles per unit length. Near
     each point the field is Matérn with κ² = 4π²σ. The range, sigma, std and mean may be fields, as
-    `Matern`'s may.
+    `Matern`'s may. A std or mean that is left out is learned.
 
     range: √(8ν)/κ. Or give `sigma`. With neither, σ is random about a tenth of the mesh's extent.
     smoothness: any ν > 0. Or give `order`, any real α = ν + d/2, which is 2 by default.
@@ -48,9 +49,9 @@ class PseudoDifferential:
         self,
         space: FieldSpace,
         range: Given | None = None,
-        std: Given = 1.0,
+        std: Given | None = None,
         *,
-        mean: Given = 0.0,
+        mean: Given | None = None,
         smoothness: float | None = None,
         sigma: Given | None = None,
         order: float | None = None,
@@ -72,8 +73,8 @@ class PseudoDifferential:
         self.order = (smoothness + d / 2 if smoothness else 2.0) if order is None else order
         if not abs(self.order) <= 30:
             raise InputError(f"the prior's order must lie from −30 to 30, not at {self.order}.")
-        self._std = as_field(space, "std", std, positive=True) * np.ones(space.layout.size)
-        self._mean = as_field(space, "mean", mean)
+        self._std = space.interpolate(as_field(space, "std", 1 if std is None else std, True))
+        self._mean = as_field(space, "mean", 0 if mean is None else mean)
 
         extent = float(np.ptp(space.mesh.bounds, axis=1).max())
         variation = float(range is None and sigma is None) if variation is None else variation
@@ -86,7 +87,11 @@ class PseudoDifferential:
             margin = min(extent, 1.5 * _length(max(self.order - d / 2, 0.5), least))
         self._torus = torus = Torus(space, cells, margin, terms - 1)
         self._t = torus.extended(t)
-        self.latent = White(LatentSpace.of_size(torus.size * (2 if variation else 1), space.comm))
+        self.linear = not variation
+        size = torus.size * (1 if self.linear else 2) + (mean is None)
+        unknowns = LatentSpace.of_size(size, space.comm)
+        stated = None if std is None else typical(space, self._std)
+        self.latent = Noise(unknowns, torus.size, stated, mean is None)
 
         def scale(t: float, order: float = self.order) -> float:
             return float(torus.norm(self._symbol(t, order, 1)[()]))
@@ -144,31 +149,31 @@ def _length(smoothness: float, t: float | Array) -> Array:
 
 
 class _Draw:
-    """The field of one latent vector: the noise at each frequency, then that of a random σ."""
+    """The field of one latent vector: the noise at each frequency, a random σ's, a learned mean."""
 
     def __init__(self, prior: PseudoDifferential, latent: Array) -> None:
         self._prior, self._torus = prior, prior._torus
         self._slopes: dict[Orders, Array] = {}
-        noise, hidden = self._parts(latent[:, None])
-        if not (np.isfinite(noise).all() and np.isfinite(hidden).all()):
+        noise, hidden, level = self._parts(latent[:, None])
+        if not all(np.isfinite(part).all() for part in (noise, hidden, level)):
             raise SolveError("the prior's latent vector is not finite.")
         if prior._spread:
             excess = np.maximum(np.abs(z := hidden[0]) - _GAUSSIAN, 0)
-            t = prior._t + prior._spread * (z - np.sign(z) * (excess - (level := np.tanh(excess))))
-            self._link = prior._spread * (1 - level**2)
+            t = prior._t + prior._spread * (z - np.sign(z) * (excess - (bent := np.tanh(excess))))
+            self._link = prior._spread * (1 - bent**2)
             self._operator = SymbolOperator(self._torus, prior._table, t, differentiable=True)
             values, self._slopes = self._operator.linearised(noise)
         else:
             self._operator = prior._fixed
             values = self._operator.apply(noise)[0]
-        self.values = prior._mean + self._at_nodes(values[None])[:, 0]
+        self.values = prior._mean + self._at_nodes(values[None])[:, 0] + level
 
     def tangent(self, directions: Array) -> Array:
-        noise, hidden = self._parts(directions)
+        noise, hidden, levels = self._parts(directions)
         values = self._operator.apply(noise)
         for orders, slope in self._slopes.items():
             values += slope * self._torus.derivative(self._link * hidden, orders)
-        return self._at_nodes(values)
+        return self._at_nodes(values) + levels
 
     def adjoint(self, loads: Array) -> Array:
         prior, torus, comm = self._prior, self._torus, self._prior.space.comm
@@ -178,6 +183,8 @@ class _Draw:
             slopes = self._slopes.items()
             dt = sum((-1) ** sum(k) * torus.derivative(s * values, k) for k, s in slopes)
             parts.append(torus.noise(prior._variation * torus.analyse(self._link * dt)))
+        if "mean" in prior.latent.learned:
+            parts.append(loads.sum(axis=0)[:, None])
         return np.asarray(total(comm, np.hstack(parts).T)[prior.latent.space.layout.owned])
 
     @property
@@ -187,14 +194,15 @@ class _Draw:
         t, smoothness = self._torus.interpolation @ self._operator.t, self._prior._smoothness
         return {"range": _length(smoothness, t)} if smoothness > 0 else {"sigma": np.exp(t)}
 
-    def _parts(self, latents: Array) -> tuple[Spectrum, Array]:
-        """The noise's spectra, and the standardised field that varies ln σ, if there is one."""
+    def _parts(self, latents: Array) -> tuple[Spectrum, Array, Array]:
+        """The noise's spectra, the standardised field that varies ln σ, and the learned mean."""
         prior, torus = self._prior, self._torus
         whole = prior.latent.space.layout.gather(latents).T
-        noise, hidden = whole[:, : torus.size], whole[:, torus.size :]
+        ends = [torus.size, torus.size * (1 if prior.linear else 2)]
+        noise, hidden, level = np.split(whole, ends, axis=1)
         if prior._spread:
             hidden = torus.synthesise(prior._variation * torus.spectrum(hidden))
-        return torus.spectrum(noise), hidden
+        return torus.spectrum(noise), hidden, level.sum(axis=1)
 
     def _at_nodes(self, shares: Array) -> Array:
         values = self._torus.interpolation @ total(self._prior.space.comm, shares.T)
