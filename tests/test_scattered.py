@@ -117,6 +117,9 @@ def test_a_problem_file_needs_a_mesh_only_for_a_pde(tmp_path):
     problem = read("[mesh]\nnodes = 100\nmargin = 2")
     assert problem.space.mesh.bounds == pytest.approx(np.array([[-2, 6], [-2, 4]]))
     assert problem.types == {"model": "direct", "prior": "matern", "method": "laplace"}
+    assert problem.space.mesh.cell == "triangle"
+    for keys in ("anisotropic = true", "range = [3, 1]"):
+        assert read(f"[mesh]\nnodes = 100\n[prior]\n{keys}").space.mesh.cell == "quadrilateral"
     with pytest.raises(InputError, match=r"\[mesh\] is missing"):
         read('[model]\ntype = "darcy"')
     with pytest.raises(InputError, match=r"b\.csv is 1D, a\.csv is 2D"):

@@ -10,12 +10,11 @@ from scipy.spatial import KDTree
 from ..errors import InputError
 from ..linalg.parallel import Array, on_root
 from .mesh import Mesh
-from .mesh_data import INTERVAL, TETRAHEDRON, TRIANGLE, MeshData
+from .mesh_data import INTERVAL, QUADRILATERAL, TETRAHEDRON, TRIANGLE, MeshData
 from .shapes import grid_data
 
 # By dimension: the cell; the fewest cells along the points' longest side; and the most nodes by
-# default, which keeps the posterior's Cholesky factor affordable. Trilinear hexahedra with a
-# lumped mass would halve the Matérn correlation of neighbouring nodes.
+# default, which keeps the posterior's Cholesky factor affordable.
 _BY_DIMENSION = {
     1: (INTERVAL, 200, 20_000),
     2: (TRIANGLE, 40, 250_000),
@@ -31,6 +30,7 @@ def mesh_around(
     nodes: int | None = None,
     margin: float | None = None,
     *,
+    anisotropic: bool = False,
     comm: MPI.Comm = MPI.COMM_WORLD,
 ) -> Mesh:
     """A box about the points, with about three cells from one point to the next.
@@ -38,6 +38,8 @@ def mesh_around(
     nodes: how many the mesh should have, at most. By default the points' spacing decides, up to
         20,000 in 1D, 250,000 in 2D and 25,000 in 3D.
     margin: how far the mesh reaches beyond the points. By default a quarter of their longest side.
+    anisotropic: suit such a prior, by quadrilaterals in 2D. Triangles suit an isotropic one
+        better, but distort a field whose long axis crosses their diagonals.
     """
     x = np.asarray(points, dtype=float)
     x = x[:, None] if x.ndim == 1 else x
@@ -52,7 +54,7 @@ def mesh_around(
     if margin is not None and not 0 < margin < np.inf:
         raise InputError(f"the margin is a distance, and must be positive, not {margin}.")
     axes = on_root(comm, lambda: _axes(x, nodes, margin))
-    return Mesh(_tensor_grid(axes) if comm.rank == 0 else None, comm)
+    return Mesh(_tensor_grid(axes, anisotropic) if comm.rank == 0 else None, comm)
 
 
 def _axes(points: Array, nodes: int | None, margin: float | None) -> list[Array]:
@@ -108,9 +110,10 @@ def _lines(places: Array, sizes: Array, coarsest: float, length: float, margin: 
         t, h = np.append(t, (t[1:] + t[:-1])[wide] / 2), np.append(h, np.full(wide.sum(), np.inf))
 
 
-def _tensor_grid(axes: list[Array]) -> MeshData:
+def _tensor_grid(axes: list[Array], anisotropic: bool) -> MeshData:
     counts = np.array([len(axis) - 1 for axis in axes])
     bounds = np.column_stack([np.zeros(len(axes)), counts])
-    grid = grid_data(bounds, counts, _BY_DIMENSION[len(axes)][0])
+    cell = QUADRILATERAL if anisotropic and len(axes) == 2 else _BY_DIMENSION[len(axes)][0]
+    grid = grid_data(bounds, counts, cell)
     steps = np.rint(grid.points.T).astype(int)
     return replace(grid, points=np.column_stack([a[s] for a, s in zip(axes, steps, strict=True)]))

@@ -102,6 +102,14 @@ class ProblemFile:
         return bool(self.sections.get("mesh", {}).keys() <= {"nodes", "margin"})
 
     @property
+    def anisotropic(self) -> bool:
+        """Whether the prior, or a part of it, has a range for each axis."""
+        tables = [self.sections.get("prior", {})]
+        for keys in tables:
+            tables += [each for each in keys.values() if isinstance(each, dict)]
+        return any(k.get("anisotropic") is True or type(k.get("range")) is list for k in tables)
+
+    @property
     def measures_field(self) -> bool:
         return str(self.sections["model"].get("type")).lower() in _FIELD_MODELS
 
