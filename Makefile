@@ -15,7 +15,7 @@ export OPENBLAS_NUM_THREADS ?= 1
 # A folder that no earlier run has taken: output/NAME, then output/NAME-2, and so on.
 fresh = $$(d=output/$(1); n=1; while [ -e $$d ]; do n=$$((n + 1)); d=output/$(1)-$$n; done; echo $$d)
 
-.PHONY: install test lint demo benchmark benchmark-scaling
+.PHONY: install test lint check-packaging demo benchmark benchmark-scaling
 
 install: .venv/installed
 	@$(BIN)/fespde setup
@@ -36,10 +36,13 @@ lint: install
 	$(BIN)/mypy --strict fespde solvers
 	$(BIN)/lint-imports
 
+check-packaging: install
+	tests/packaging.sh
+
 demo: demo-shell
 
 demo-aquifer: install
-	$(MPIRUN) $(BIN)/fespde run demos/aquifer/problem.toml -o $(call fresh,aquifer)
+	$(MPIRUN) $(BIN)/fespde run demos/examples/aquifer/problem.toml -o $(call fresh,aquifer)
 
 # The authors' velocities where the reference data lie beside the checkout, and simulated ones if not.
 VELOCITIES ?= $(wildcard ../shared/data/shell_velocities.csv)

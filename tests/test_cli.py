@@ -17,7 +17,7 @@ from fespde.cli.main import main
 from fespde.inference import progress as display
 
 FESPDE = Path(sys.executable).with_name("fespde")
-DEMO = Path(__file__).parent.parent / "demos" / "aquifer" / "problem.toml"
+DEMO = Path(__file__).parent.parent / "demos" / "examples" / "aquifer" / "problem.toml"
 PROBLEM = """
 [mesh]
 shape = "rectangle"

@@ -5,6 +5,7 @@ from pathlib import Path
 import numpy as np
 
 from ..fem.boundaries import describe_bounds
+from ..fem.memory import available_bytes, least_bytes
 from ..files.measurements import Measurements
 from ..files.problem import read_problem
 from ..linalg.parallel import total
@@ -27,6 +28,9 @@ def check(path: Path) -> None:
     say(f"Model: {types['model']}; prior: {types['prior']}; method: {types['method']}")
     noises = [f"noise of {each.name}" for each in problem.model.observations if each.noise is None]
     say(f"To be learned: {', '.join(['the field', *left_out(problem.prior), *noises])}")
+    data = sum(each.size for each in problem.model.observations)
+    needed = least_bytes(mesh.comm.size, space.unknowns, mesh.cell, space.degree, data)
+    say(f"Memory: at least {needed / 1e9:,.1f} GB, of {available_bytes(mesh.comm) / 1e9:,.1f} GB")
     warn(problem.warnings)
     say(f"{path} is ready to run.")
 

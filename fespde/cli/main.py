@@ -79,6 +79,9 @@ def build_parser() -> argparse.ArgumentParser:
     _variogram_options(command("variogram", "fit a Matérn variogram to data, and draw it"))
     _add_decisions(command)
     problem_command("check", "validate all inputs and describe them, without solving")
+    add = command("example", "write a problem that is ready to run, or list them").add_argument
+    add("name", nargs="?", metavar="NAME", help="leave it out to see the choices")
+    add("folder", nargs="?", type=Path, metavar="DIR", help="where to write it (default: NAME)")
     command("setup", "build the Firedrake stack into the current environment")
     return parser
 
@@ -141,7 +144,7 @@ def _dispatch(argv: Sequence[str]) -> None:
     arguments = vars(parser.parse_args(argv or ["--help"]))
     if (name := arguments.pop("command")) is None:
         parser.error("name a command")
-    if name != "setup" and not importlib.util.find_spec("firedrake"):
+    if name not in ("setup", "example") and not importlib.util.find_spec("firedrake"):
         raise InputError("Firedrake is not installed. Run `fespde setup` to build it.")
     module = importlib.import_module(".stack" if name == "setup" else f".{name}", __package__)
     getattr(module, name)(**arguments)

@@ -10,6 +10,7 @@ from numpy.typing import ArrayLike
 from ..errors import InputError, unknown_name
 from ..linalg.parallel import Array, Indices
 from .boundaries import Selections
+from .memory import require_memory
 from .mesh import Mesh
 from .mesh_data import (
     HEXAHEDRON,
@@ -81,6 +82,7 @@ def shell(
         raise InputError(f"the shell's refinement must be 0, 1, 2, ..., not {refinement!r}.")
     if np.shape(radii) != (2,) or not 0 < radii[0] < radii[1] - np.linalg.norm(VOID_CENTRE):
         raise InputError(f"radii {radii} do not put the void, about {VOID_CENTRE}, in the ball.")
+    require_memory(comm, 12 * 8.0 ** min(refinement, 99), "hexahedron")
     data = shell_data(refinement, *radii) if comm.rank == 0 else None
     return Mesh(data, comm, boundaries=boundaries)
 
@@ -111,6 +113,7 @@ def _grid(
             f"cells must give a positive whole number for each axis, as in {[8] * d}, not {cells}."
         )
     counts = np.broadcast_to(counts, d)
+    require_memory(comm, np.prod(counts + 1.0), cell)
     data = grid_data(ends, counts, references[cell]) if comm.rank == 0 else None
     return Mesh(data, comm, boundaries=boundaries)
 

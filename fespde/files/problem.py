@@ -18,6 +18,7 @@ from pydantic import NonNegativeInt
 
 from ..errors import InputError, unknown_name
 from ..fem import shapes
+from ..fem.memory import require_memory
 from ..fem.mesh import Mesh
 from ..fem.mesh_files import read_mesh
 from ..fem.probe import OutsideMesh, Probe
@@ -102,6 +103,8 @@ def read_problem(
     mesh = mesh or builder.mesh_for(measurements)
     with file.section("field") as keys:
         space = builder.call(FieldSpace, keys, mesh)
+    data = sum(each.observations.size for each in measurements)
+    require_memory(comm, space.unknowns, mesh.cell, space.degree, data)
     prior = builder.prior(space)
     for each in measurements:
         if not each.observations.along_rays:
@@ -197,6 +200,7 @@ class _Builder:
                 raise InputError(f"{', '.join(found)}. Give every table the same coordinates.")
             if self.picture and not keys:
                 return self.picture.grid.space.mesh
+            keys["anisotropic"] = self.file.anisotropic
             return self.call(mesh_around, keys, np.vstack(points))
 
     def prior(self, space: FieldSpace) -> Prior | NonCentred:

@@ -1,0 +1,1 @@
+"""The problems that `fespde example` copies, one a folder."""
