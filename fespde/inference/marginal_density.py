@@ -31,10 +31,6 @@ class Trial:
     gradient: Array
     lacking: Array
 
-    @property
-    def mean(self) -> Array:
-        return np.asarray(self.hidden.top.mean + self.fit.change[:, 0])
-
     def rise_to(self, other: "Trial") -> float:
         """The change of the whole cost, with the trapezoidal rule for what `cost` lacks."""
         slope, step = (self.lacking + other.lacking) / 2, other.position - self.position
@@ -66,7 +62,7 @@ class Density:
         return noise, total(self.space.comm, values.sum(axis=0)) / self._scales
 
     def at(self, position: Array, model: Linearised, start: Array | None = None) -> Trial:
-        """`start` is the `change` of a fit nearby."""
+        """`start` is the `fields` of a fit nearby."""
         noise, theta = self.split(position)
         values = {
             name: float(guess + self._std * t if name == "mean" else guess * np.exp(t))
@@ -83,8 +79,8 @@ class Density:
         # Derivatives come in pairs: of that cost, and of the determinant and the noise's logarithm.
         slopes = {"std": (-roughness, fit.resolved)}
         if "mean" in values:
-            response = point.tangent(np.full((layout.size, 1), self._std))[:, 0]
-            slopes["mean"] = -response @ fit.residual, 0.0
+            level = hidden.top.layer.whiten(np.full((layout.size, 1), self._std / hidden.top.std))
+            slopes["mean"] = -layout.dot(level, fit.noise)[0], 0.0
         for name, part in likelihood.unknown_noise.items():
             slopes[name] = -np.sum(fit.residual[part] ** 2), fit.squares[part].sum()
         on_theta = np.reshape([slopes[name] for name in values], (-1, 2))

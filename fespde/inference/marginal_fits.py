@@ -5,7 +5,7 @@ With J and the residual d in units of the noise, its negative logarithm is
     ½ dᵀ(I + JCJᵀ)⁻¹d + ½ log det(I + JCJᵀ) + Σ log noise.
 
 The first term is the cost of the best fit. The second's derivative is minus the first's, averaged
-over data that the prior itself would give. There are three ways to both, by what is sparse or small.
+over data that the prior itself would give. Both are exact where J is sparse or short.
 """
 
 from dataclasses import dataclass, replace
@@ -24,7 +24,8 @@ from ..priors.deep_top import DeepTop
 from .covariance import FEW_DATA, LOW_RANK_BYTES
 from .target import Point
 
-PROBES = 8
+PROBES = 8  # each is as noisy as the real data, so together they add an eighth to the variance
+ERROR = 0.03  # that iterative solves leave, in stds a direction
 SHORT_ROW = 30  # entries of J: a point's shape functions, or a narrow blur
 
 
@@ -32,15 +33,15 @@ SHORT_ROW = 30  # entries of J: a point's shape functions, or a narrow blur
 class Fit:
     """The best fit to the data, and the means over fits to simulated data.
 
-    change: the fitted field less the prior's mean. Further columns are the errors of simulated fits.
-    noise: R⁻¹ times the first.
+    fields: the fitted field, then the errors of any simulated fits.
+    noise: the white noise that gives the fitted field.
     log_determinant: None if only its derivative is known.
     slope: half of its derivative in log κ².
     resolved: the number of directions that the data resolve, tr(JΣJᵀ).
     squares: the expected squares of the residuals, 1 − diag(JΣJᵀ).
     """
 
-    change: Array
+    fields: Array
     noise: Array
     residual: Array
     log_determinant: float | None
@@ -70,7 +71,7 @@ class Linearised:
             self.way = "dense" if few and size < 1e6 else "probes"
 
     def fit(self, point: Point, start: Array | None = None) -> Fit:
-        """`point` is this one under other values. `start` is an earlier fit's `change`."""
+        """`point` is this one under other values. `start` is an earlier fit's `fields`."""
         offset = (point.field - point.target.prior.mean)[:, None]
         data = point.residual[:, None] + point.tangent(offset)
         if self.way == "probes":
@@ -110,7 +111,7 @@ class Linearised:
         own, whole = self._jacobian
         leverage = total(comm, (own @ rows).multiply(whole).sum(axis=1)) / noise**2
         return Fit(
-            change,
+            top.mean[:, None] + change,
             layer.whiten(change) / top.std,
             (data - point.tangent(change))[:, 0],
             factor.log_determinant() - (top.log_determinant() or 0.0),
@@ -135,7 +136,7 @@ class Linearised:
         simulated = Coloured(top.layer, top.std * noises)
         reduction, squares = simulated.values, np.sum(root**2, axis=1)
         return Fit(
-            reduction @ (root.T @ data),
+            top.mean[:, None] + reduction @ (root.T @ data),
             B @ residual,
             residual[:, 0],
             float(np.log(eigenvalues).sum()),
@@ -152,7 +153,8 @@ class Linearised:
         draws = np.hstack([np.zeros((layout.size, 1)), self.space.white_noise(rng, PROBES)])
         data = np.hstack([data, rng.choice([-1.0, 1.0], (len(data), PROBES))])
         loads = layer.whiten_transposed(draws) / top.std + point.adjoint(data)
-        change = np.zeros_like(loads) if start is None else start
+        means = np.column_stack([top.mean, np.zeros((layout.size, PROBES))])
+        change = np.zeros_like(loads) if start is None else start - means
         error = ERROR * np.sqrt(min(len(data), layout.global_size))
         solution = conjugate_gradients(
             layout, point.hessian, preconditioner, loads - point.hessian(change), 300, 0.0, error
@@ -161,7 +163,7 @@ class Linearised:
         noises, residuals = layer.whiten(change) / top.std - draws, data - point.tangent(change)
         simulated = noises[:, 1:]
         return Fit(
-            change,
+            means + change,
             noises[:, :1],
             residuals[:, 0],
             None,
@@ -178,8 +180,9 @@ class Linearised:
             H = self._hessian(top, point.target.likelihood.noise)
             return Cholesky(layout, H, self._analysis).solve
         signs = np.random.default_rng(self._seed).choice([-1.0, 1.0], (len(point.values), 32))
-        diagonal = DIAG * np.mean(point.adjoint(signs) ** 2, axis=1)
-        if self.space.suits_direct_solver and not SHIFT:
+        # A dense JᵀJ has few eigenvalues that are not zero, so those exceed its diagonal.
+        diagonal = 2 * np.mean(point.adjoint(signs) ** 2, axis=1)
+        if self.space.suits_direct_solver:
             shape = layout.size, layout.global_size
             H = top.precision_rows() + sparse.diags_array(
                 diagonal, offsets=layout.start, shape=shape
@@ -188,12 +191,10 @@ class Linearised:
         # (A + S) D (A + S) is about A D A + S D S, and multigrid solves with A + S.
         layer = top.layer
         weights = (top.std * layer.amplitude[:, 0]) ** 2
-        shifted = Layer(layer.root, layer.kappa2 + (diagonal * weights) ** (1 / layer.root.alpha))
+        shift = (diagonal * weights) ** (1 / layer.root.alpha)
+        shifted = Layer(layer.root, layer.kappa2 + shift, tolerance=1e-3)
         ratio = weights[:, None] / shifted.amplitude**2
         return lambda loads: shifted.colour(ratio * shifted.colour_transposed(loads))
-
-
-ERROR, DIAG, SHIFT = 0.03, 1.0, False
 
 
 def sensitivity(layer: Layer, noises: Array) -> Array:

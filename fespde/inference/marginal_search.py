@@ -21,10 +21,10 @@ STRIDE = 3.0
 
 @dataclass(frozen=True, eq=False)
 class Search:
-    """A nonlinear model is linearised at `mean`. `change` is the fit's, and `cost` starts at 0."""
+    """A nonlinear model is linearised at `mean`. `fields` are the fit's, and `cost` starts at 0."""
 
     mean: Array
-    change: Array
+    fields: Array
     position: Array
     steps: Array
     changes: Array
@@ -50,12 +50,12 @@ class Searcher:
         trial = self.density.at(np.zeros(self.layout.size), model)
         self._latest = model, trial
         memory = Memory.empty(self.layout)
-        return Search(model.point.field, trial.fit.change, trial.position, *memory)
+        return Search(model.point.field, trial.fit.fields, trial.position, *memory)
 
     def _resume(self, state: Search) -> tuple[Linearised, Trial]:
         if self._latest is None:
             model = self._linearise(self.target.at(state.mean))
-            self._latest = model, self.density.at(state.position, model, state.change)
+            self._latest = model, self.density.at(state.position, model, state.fields)
         return self._latest
 
     def _linearise(self, point: Point) -> Linearised:
@@ -69,17 +69,17 @@ class Searcher:
             Memory.empty(self.layout) if new is old else memory.extended(self.layout, step, change)
         )
         gain = -old.rise_to(new)
-        mean, cost, residual = new.mean, state.cost - gain, new.fit.residual
+        mean, cost, residual = new.fit.fields[:, 0], state.cost - gain, new.fit.residual
         if not self._linear:
             point, decrement = newton_step(new.point, new.fit.preconditioner, 30, 1e-2)
             mean, residual, model = point.field, point.residual, self._linearise(point)
-            new, gain = self.density.at(new.position, model, new.fit.change), gain + decrement / 2
+            new, gain = self.density.at(new.position, model, new.fit.fields), gain + decrement / 2
         self._latest = model, new
 
         gains, noise = [*state.gains[-2:], gain], self.density.split(new.position)[0]
         size = float(np.mean(gains) / (10 + self.layout.dot(noise, noise).sum() / 2))
         record = {"misfit": float(np.sqrt(np.mean(residual**2))), "cost": cost, "step": size}
-        state = Search(mean, new.fit.change, new.position, *memory, cost, gains)
+        state = Search(mean, new.fit.fields, new.position, *memory, cost, gains)
         converged = len(gains) == 3 and size < self.tolerance
         return Step(state, record | new.point.target.learned, converged)
 
@@ -94,7 +94,7 @@ class Searcher:
         slope = self.layout.dot(old.gradient, direction)
         for _ in range(5):
             try:
-                new = self.density.at(old.position + length * direction, model, old.fit.change)
+                new = self.density.at(old.position + length * direction, model, old.fit.fields)
             except SolveError:
                 length /= 4
                 continue

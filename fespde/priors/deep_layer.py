@@ -97,6 +97,7 @@ class Layer:
 
     root: Root
     kappa2: Array
+    tolerance: float = 1e-10  # of multigrid
     _solvers: dict[float, Cholesky | DefiniteMatrix] = field(default_factory=dict, init=False)
 
     @property
@@ -127,7 +128,7 @@ class Layer:
         return factor
 
     def solve(self, shift: float, loads: Array) -> Array:
-        return self.solver(shift).solve(loads, 1e-10)
+        return self.solver(shift).solve(loads, self.tolerance)
 
     def _through(self, factors: list[Factor], x: Array) -> Array:
         for keep, weight, shift in factors:
