@@ -4,6 +4,7 @@ RANKS ?= 2
 BIN := .venv/bin
 MPIRUN := mpirun --oversubscribe -n $(RANKS)
 SUDO := $(if $(filter 0,$(shell id -u)),,sudo)
+apt = { $(SUDO) apt-get update && $(SUDO) apt-get install --yes --no-install-recommends $(1); }
 
 # Open MPI refuses to run as root, as containers do, without these.
 export OMPI_ALLOW_RUN_AS_ROOT := 1
@@ -21,13 +22,13 @@ install: .venv/installed
 	@$(BIN)/fespde setup
 
 .venv/installed: pyproject.toml
-	@$(PYTHON) -c "import ensurepip" 2>/dev/null || \
-		{ $(SUDO) apt-get update && $(SUDO) apt-get install --yes python3-venv; }
+	@$(PYTHON) -c "import ensurepip" 2>/dev/null || $(call apt,python3-venv)
 	$(PYTHON) -m venv .venv
 	$(BIN)/pip install --quiet --editable ".[dev]"
 	@touch $@
 
 test: install
+	@{ command -v chromium || command -v chromium-browser; } >/dev/null || $(call apt,chromium)
 	$(BIN)/pytest --numprocesses 2 --dist loadfile
 
 lint: install

@@ -1,7 +1,7 @@
 """Files that appear whole or not at all."""
 
 import os
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
 
@@ -33,6 +33,13 @@ def replacing(path: Path) -> Iterator[Path]:
             draft.replace(path)
     finally:
         with suppress(OSError):
+            draft.unlink()
+
+
+def remove_drafts(folder: Path, names: Iterable[str]) -> None:
+    """Remove what a killed process left half written."""
+    for name in names:
+        for draft in folder.glob(f".{name}.*.partial"):
             draft.unlink()
 
 

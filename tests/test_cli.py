@@ -1,3 +1,4 @@
+import errno
 import fcntl
 import io
 import json
@@ -10,10 +11,13 @@ from pathlib import Path
 import numpy as np
 import pytest
 from conftest import launch
+from mpi4py import MPI
 
 import fespde
 from fespde.cli import run
 from fespde.cli.main import main
+from fespde.fem import memory
+from fespde.inference import checkpoint
 from fespde.inference import progress as display
 
 FESPDE = Path(sys.executable).with_name("fespde")
@@ -39,6 +43,19 @@ def make(space, observations):
     if space.comm.rank == 1:
         1 / 0
     space.comm.barrier()
+"""
+KILLED = """
+import os, signal
+from fespde.cli.main import main
+from fespde.inference import checkpoint
+
+checkpoint.INTERVAL, writes = 0, []
+def fsync(_):
+    writes.append(1)
+    if len(writes) == 4:
+        os.kill(os.getpid(), signal.SIGKILL)
+os.fsync = fsync
+main("run problem.toml -o out".split())
 """
 
 
@@ -153,6 +170,63 @@ def test_an_interrupted_run_goes_on_to_the_same_result(command, monkeypatch):
     edit("problem.toml", "noise = 0.02", "noise = 0.01")
     assert "Going on" in command("run problem.toml -o out --resume").out
     np.testing.assert_allclose(fespde.load("out").mean, fespde.load("whole").mean, atol=1e-8)
+
+
+def test_a_run_that_is_killed_while_it_writes_goes_on(command, tmp_path):
+    edit("problem.toml", "std = 2.0\n", "")
+    killed = launch(sys.executable, "-c", KILLED, cwd=tmp_path)
+    assert killed.returncode == -signal.SIGKILL and list(Path("out").glob(".*.partial"))
+    assert "Going on" in command("run problem.toml -o out --resume").out
+    command("run problem.toml -o whole")
+    assert set(contents("out")) == set(contents("whole"))
+    np.testing.assert_allclose(fespde.load("out").samples, fespde.load("whole").samples, atol=1e-6)
+
+
+def test_a_run_goes_on_after_a_full_disk(command, monkeypatch):
+    edit("problem.toml", "std = 2.0\n", "")
+    real, room = os.fsync, iter([True] * 3)
+
+    def fsync(descriptor):
+        if not next(room, False):
+            raise OSError(errno.ENOSPC, os.strerror(errno.ENOSPC))
+        real(descriptor)
+
+    with monkeypatch.context() as patch:
+        patch.setattr(checkpoint, "INTERVAL", 0)
+        patch.setattr(os, "fsync", fsync)
+        assert "No space left" in command("run problem.toml -o out", 2).err
+    assert set(contents("out")) == {"run.json", "checkpoint.npz"}
+    assert "Going on" in command("run problem.toml -o out --resume").out
+
+
+def test_a_problem_too_large_for_the_memory_is_refused(command, monkeypatch):
+    assert "Memory: at least 0.3 GB" in command("check problem.toml").out
+    with monkeypatch.context() as patch:
+        patch.setenv("FESPDE_MEMORY_GB", "0.2")
+        assert "and there are 0.2 GB" in command("run problem.toml -o out", 2).err
+    edit("problem.toml", "[8, 4]", "[999999, 999999]")
+    assert "1,000,000,000,000 unknowns need at least" in command("run problem.toml -o out", 2).err
+
+
+def test_a_batch_systems_memory_limit_counts(tmp_path, monkeypatch):
+    (tmp_path / "job" / "step").mkdir(parents=True)
+    (tmp_path / "job" / "memory.max").write_text("123456\n")
+    (tmp_path / "job" / "step" / "memory.max").write_text("max\n")
+    (tmp_path / "membership").write_text("0::/job/step\n")
+    monkeypatch.setattr(memory, "CGROUPS", tmp_path)
+    monkeypatch.setattr(memory, "MEMBERSHIP", tmp_path / "membership")
+    assert memory.available_bytes(MPI.COMM_SELF) == 123456
+
+
+def test_every_example_is_ready_to_run(command):
+    names = [line.split()[0] for line in command("example").out.splitlines()]
+    assert {"aquifer", "kriging"} <= set(names)
+    for name in names:
+        command(f"example {name} new/{name}")
+        assert "Warning" not in command(f"check new/{name}/problem.toml").err
+    assert "already exists" in command("example aquifer .", 2).err
+    assert not Path("aquifer.msh").exists()
+    assert "Did you mean 'aquifer'" in command("example aquifier", 2).err
 
 
 def test_the_bar_on_a_terminal(monkeypatch, capsys):

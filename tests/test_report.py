@@ -1,5 +1,6 @@
 import base64
 import io
+import os
 import re
 import shutil
 import subprocess
@@ -32,11 +33,11 @@ QUESTIONS = [
 @pytest.fixture(scope="module")
 def report(tmp_path_factory):
     posterior = made_up(fespde.FieldSpace(fespde.interval([0, 2], 8)))
-    data = fespde.Observations([0.5, 1, 1.5, 1.5], [1, 2, 3, 4], "field", 0.5, NAME)
+    data = fespde.Observations([0.5, 1, 1.5, 1.5], [1, 2, 3, 4], "field", 0.5, NAME, "kPa", "km")
     summary = replace(
         posterior.summary,
         converged=False,
-        learned={NAME: Estimate(1234.56, (1234.1, 1235.1))},
+        learned={NAME: Estimate(1234.56, (1234.1, 1235.1)), "range": Estimate(2.0)},
         checks=(Check("first", True, "Fine."), Check("second", False, f"Mind {NAME}.")),
     )
     posterior = replace(
@@ -61,6 +62,7 @@ def test_the_report_answers_its_questions_in_order(report):
     assert "<td>1234.56</td><td>1234.1 to 1235.1</td>" in html
     # The residuals are 1, −1, 1 and 3. The nodes below 0.6 carry 2.5 of 8 cells.
     assert "<td>4</td><td>0.5</td><td>1.73</td><td>25.0%</td>" in html
+    assert all(text in html for text in ("Posterior mean (kPa)", "field (kPa)", "range (km)"))
     assert "in 31% of the domain" in html
 
 
@@ -79,7 +81,8 @@ def test_a_browser_shows_the_report(report, tmp_path):
     if browser is None:
         pytest.skip("there is no Chromium on PATH")
     offline = ["--disable-background-networking", "--host-resolver-rules=MAP * ~NOTFOUND"]
-    options = ["--headless", "--no-sandbox", "--disable-gpu", "--window-size=1000,900", *offline]
+    options = ["--headless", "--disable-gpu", "--window-size=1000,900", *offline]
+    options += ["--no-sandbox"] * (os.geteuid() == 0)
     outputs = [f"--user-data-dir={tmp_path}", f"--screenshot={tmp_path / 'page.png'}", "--dump-dom"]
     done = subprocess.run(
         [browser, *options, *outputs, report.as_uri()], capture_output=True, timeout=120, check=True

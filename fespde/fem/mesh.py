@@ -3,6 +3,7 @@
 import contextlib
 import ctypes
 import os
+import warnings
 from collections.abc import Mapping
 from typing import Any
 
@@ -23,6 +24,9 @@ Ids = dict[str, tuple[int, ...]]
 
 # PETSc lists the first face of a solid the other way round from VTK.
 _PLEX_ORDER = {"tetrahedron": [1, 0, 2, 3], "hexahedron": [0, 3, 2, 1, 4, 5, 6, 7]}
+
+# Compiling a form on the faces of hexahedra makes loopy warn, though the kernel is right.
+warnings.filterwarnings("ignore", "overflow encountered", RuntimeWarning, "loopy.isl_helpers")
 
 
 class Mesh:

@@ -8,6 +8,7 @@ from matplotlib.ticker import FuncFormatter, MaxNLocator, NullFormatter
 
 from ..inference.posterior import Fit
 from ..linalg.parallel import Array
+from .headers import with_unit
 from .pictures import COLORS, WIDTH, frame, grid, mark_sensors, thinned
 from .raster import Image, View
 from .records import History, history_columns
@@ -50,7 +51,7 @@ def band_figure(
         area, dots = _dot_area(len(points)), thinned(len(points))
         ax.scatter(points[dots], values[dots], area, COLORS[1], linewidths=0, label="measured")
     mark_sensors(ax, view, sensors)
-    ax.set(xlabel="x", xlim=view.bounds[0])
+    ax.set(xlabel=view.label(0), xlim=view.bounds[0])
     figure.legend(loc="outside upper right", ncols=3)
     return figure
 
@@ -67,7 +68,8 @@ def fit_figure(fit: Fit, view: View) -> Figure:
     )
     ends = [measured.min(), measured.max()]
     axes[0].plot(ends, ends, color="0.3", lw=0.8)
-    axes[0].set(title="Predicted against measured", xlabel="measured", ylabel="predicted")
+    x, y = (with_unit(name, fit.observations.unit) for name in ("measured", "predicted"))
+    axes[0].set(title="Predicted against measured", xlabel=x, ylabel=y)
     axes[0].locator_params(nbins=4)
 
     finite = r[np.isfinite(r)]
@@ -111,7 +113,7 @@ def _residual_map(ax: Axes, view: View, points: Array, r: Array) -> None:
     if len(view.axes) == 1:
         ax.scatter(points[:, 0], worst, area, linewidths=0)
         ax.axhspan(-2, 2, color="0.92", zorder=0)
-        ax.set(xlabel="x", xlim=view.bounds[0])
+        ax.set(xlabel=view.label(0), xlim=view.bounds[0])
         return
     order = np.argsort(np.abs(worst))
     x, y = points[order][:, view.axes].T

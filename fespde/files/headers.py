@@ -33,6 +33,10 @@ def split_unit(heading: str) -> tuple[str, str]:
     return heading, ""
 
 
+def with_unit(name: str, unit: str) -> str:
+    return f"{name} ({unit})" if unit else name
+
+
 def name_of(heading: str) -> str:
     """The form in which headings are compared."""
     name = fold(split_unit(heading)[0])

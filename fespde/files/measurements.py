@@ -85,8 +85,8 @@ def read_measurements(
     used = axes | roles
     if len(set(used.values())) < len(used):
         raise table.error("columns gives one heading two meanings. Give each key its own.")
-    table.require_one_unit([] if rays else axes.values())
-    table.require_one_unit(roles.values())
+    length_unit = table.require_one_unit([] if rays else axes.values())
+    unit = table.require_one_unit(roles.values())
 
     markers = [no_data] if isinstance(no_data, str | int | float) else list(no_data or ())
     numbers = table.numbers(list(used.values()), [m for m in markers if isinstance(m, str)])
@@ -124,6 +124,8 @@ def read_measurements(
         quantity,
         noise if std is None else std[complete],
         name or sheet.path.name,
+        unit,
+        length_unit,
     )
     headings = {role: sheet.headings[column] for role, column in used.items()}
     messages = [f"{observations.name}: {note}" for note in notes]

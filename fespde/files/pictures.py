@@ -155,7 +155,7 @@ def _curves(panels: Sequence[Panel]) -> Figure:
             ax.legend(lines, names, loc="lower center", bbox_to_anchor=(0.5, 1), ncols=5)
         else:
             ax.set_title(group[0].title)
-        ax.set(xlabel="x", xlim=view.bounds[0])
+        ax.set(xlabel=view.label(0), xlim=view.bounds[0])
         if limits := group[0].limits:
             ax.update_datalim([(view.bounds[0, 0], limit) for limit in limits])
         mark_sensors(ax, view, group[0].sensors)
@@ -213,7 +213,7 @@ def _colorbar(ax: Axes, drawn: AxesImage) -> None:
 def frame(ax: Axes, view: View) -> None:
     """Give the axes the view's extent, shape and labels."""
     (x, y), bounds = view.axes, view.bounds
-    ax.set(xlim=bounds[x], ylim=bounds[y], xlabel="xyz"[x], ylabel="xyz"[y])
+    ax.set(xlim=bounds[x], ylim=bounds[y], xlabel=view.label(x), ylabel=view.label(y))
     ax.set_box_aspect(view.aspect)
     # Map coordinates have six or seven digits.
     ax.locator_params(nbins=4 if np.abs(bounds).max() < 1e4 else 2)

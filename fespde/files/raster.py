@@ -11,6 +11,7 @@ from ..fem.elements import tabulate
 from ..fem.locate import Locations, locator_of
 from ..fem.space import FieldSpace
 from ..linalg.parallel import Array, total
+from .headers import with_unit
 
 # The fewest and the most pixels along a side, by dimension.
 PIXELS = {1: (1500, 4000), 2: (300, 500), 3: (120, 220)}
@@ -24,6 +25,10 @@ class View:
     bounds: Array
     axes: list[int]
     side: int
+    unit: str = ""
+
+    def label(self, axis: int) -> str:
+        return with_unit("xyz"[axis], self.unit)
 
     @property
     def normal(self) -> int | None:
@@ -68,12 +73,12 @@ class Image:
 class Raster:
     """Locates the pixels once, for any number of fields. Collective."""
 
-    def __init__(self, space: FieldSpace) -> None:
+    def __init__(self, space: FieldSpace, unit: str = "") -> None:
         self.space, mesh = space, space.mesh
         fewest, most = PIXELS[mesh.dimension]
         side = int(np.clip(5 * space.unknowns ** (1 / mesh.dimension), fewest, most))
         spans = {1: [[0]], 2: [[0, 1]], 3: [[0, 1], [0, 2], [1, 2]]}[mesh.dimension]
-        self.views = [View(mesh.bounds, axes, side) for axes in spans]
+        self.views = [View(mesh.bounds, axes, side, unit) for axes in spans]
         points = np.concatenate([view.points for view in self.views])
         found = locator_of(mesh.domain).locate(points)
 

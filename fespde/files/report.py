@@ -1,7 +1,7 @@
 """report.html: one page that says what a run found and how far to trust it."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from pathlib import Path
 
 import numpy as np
@@ -11,6 +11,7 @@ from ..inference.posterior import Estimate, Fit, Posterior
 from ..linalg.parallel import on_root
 from . import page
 from .charts import band_figure, fit_figure, has_positions, history_figure, residuals
+from .headers import with_unit
 from .pictures import FEW_SENSORS, SLAB, Panel, field_figure, house_style, value_range
 from .raster import Raster
 from .result_file import package_versions
@@ -45,7 +46,10 @@ class _Report:
         self.halved = float(space.average((ratio <= 0.5).astype(float)))
         self.typical_std = float(space.average(posterior.std))
 
-        raster = Raster(space)
+        sets = [fit.observations for fit in self.fits]
+        self.length_unit = _common(each.length_unit for each in sets)
+        self.unit = _common(each.unit for each in sets if each.quantity == "field")
+        raster = Raster(space, self.length_unit)
         self.view = raster.views[0]
         self.mean, self.std, self.ratio = map(raster.image, (posterior.mean, posterior.std, ratio))
         self.fields = {name: raster.image(x) for name, x in posterior.fields.items()}
@@ -94,6 +98,7 @@ class _Report:
 
     def _found(self) -> list[str]:
         name = "Most probable field" if self.summary.method == "map" else "Posterior mean"
+        name = with_unit(name, self.unit)
         if self.dimension == 1:
             direct = [fit for fit in self.placed if fit.observations.quantity == "field"]
             figure = band_figure(self.mean, self.std, direct, self.sensors, self.band)
@@ -105,14 +110,27 @@ class _Report:
         parts = [page.picture(figure, f"{name}. {marks}")]
         if self.fields:
             panels = [
-                Panel(key, image, (0.0, 1.0) if key.startswith("probability") else None, "cividis")
+                Panel(
+                    self._labelled(key),
+                    image,
+                    (0.0, 1.0) if key.startswith("probability") else None,
+                    "cividis",
+                )
                 for key, image in self.fields.items()
             ]
             parts.append(page.picture(field_figure(panels), "What else the prior infers."))
         if self.summary.learned:
-            rows = [[key, *_estimate(value)] for key, value in self.summary.learned.items()]
+            learned = self.summary.learned.items()
+            rows = [[self._labelled(key), *_estimate(value)] for key, value in learned]
             parts.append(page.table(["Learned from the data", "Value", "95% interval"], rows))
         return parts
+
+    def _labelled(self, name: str) -> str:
+        """The name of a learned value or of another field, with its unit where that is known."""
+        noisy = (fit.observations.unit for fit in self.fits if fit.observations.noise is None)
+        units = {"range": self.length_unit, "std": self.unit, "mean": self.unit}
+        units |= {"noise": _common(noisy), "angle": "degrees"}
+        return with_unit(name, next((units[word] for word in name.split() if word in units), ""))
 
     def _marks(self) -> str:
         if not len(self.sensors):
@@ -128,7 +146,9 @@ class _Report:
             advice = 'For error bars, choose the method "laplace", "svi" or "mcmc".'
             return [page.paragraph(f"This result has no error bars. {advice}")]
         text = f"The standard deviation (std) averages {self.typical_std:.3g}."
-        panels = [Panel("Posterior std", self.std, None, "magma", self.sensors)]
+        panels = [
+            Panel(with_unit("Posterior std", self.unit), self.std, None, "magma", self.sensors)
+        ]
         caption = self._marks()
         if self.ratio.finite.size:
             text += f" The data at least halve the prior std in {self.halved:.0%} of the domain."
@@ -195,6 +215,11 @@ class _Report:
         return [page.outcome(check.passed, check.name, check.message) for check in checks]
 
 
+def _common(units: Iterable[str]) -> str:
+    stated = set(units) - {""}
+    return stated.pop() if len(stated) == 1 else ""
+
+
 def _rms(fit: Fit) -> float:
     return float(np.sqrt(np.mean(residuals(fit) ** 2)))
 
@@ -204,7 +229,7 @@ def _fit_row(fit: Fit) -> Sequence[str]:
     noise = " to ".join(dict.fromkeys(f"{end(fit.noise):.3g}" for end in (np.min, np.max)))
     return [
         observations.name,
-        observations.quantity,
+        with_unit(observations.quantity, observations.unit),
         f"{r.size:,}",
         noise + (" (learned)" if observations.noise is None else ""),
         f"{_rms(fit):.3g}",

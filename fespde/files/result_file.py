@@ -30,6 +30,7 @@ from .records import history_from_json, summary_from_json, to_json
 
 FORMAT, VERSION = "fespde result", 1
 FIELDS = ("mean", "std", "prior_std")
+LABELS = ("name", "quantity", "unit", "length_unit")
 # Samples pass through rank 0 in blocks of about this many numbers.
 BLOCK = 4_000_000
 T = TypeVar("T")
@@ -219,13 +220,13 @@ def _write_fit(parent: h5py.Group, name: str, fit: Fit) -> None:
     arrays = {"points": data.points, "values": data.values, "predicted": fit.predicted}
     given = {} if data.noise is None else {"given_noise": data.noise}
     group = _group(parent, name, **arrays, noise=fit.noise, **given)
-    group.attrs.update(name=data.name, quantity=data.quantity)
+    group.attrs.update({label: getattr(data, label) for label in LABELS})
 
 
 def _read_fit(group: h5py.Group) -> Fit:
     given = group["given_noise"][()] if "given_noise" in group else None
-    points, values, labels = group["points"][()], group["values"][()], group.attrs
-    data = Observations(points, values, labels["quantity"], given, labels["name"])
+    labels = {label: group.attrs.get(label, "") for label in LABELS}
+    data = Observations(group["points"][()], group["values"][()], noise=given, **labels)
     return Fit(data, group["predicted"][()], group["noise"][()])
 
 

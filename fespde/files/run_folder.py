@@ -12,7 +12,7 @@ from typing import Any, ClassVar
 
 from mpi4py import MPI
 
-from ..atomic import write_text, writing
+from ..atomic import remove_drafts, write_text, writing
 from ..errors import InputError
 from ..linalg.parallel import on_root
 from .problem import Problem, read_problem
@@ -91,6 +91,7 @@ class RunFolder:
                 raise InputError(
                     f"another run is writing to {self.path}. Wait for it, or choose another folder."
                 ) from None
+            remove_drafts(self.path, [CHECKPOINT, RESULT, *DERIVED])
 
     def _write_record(self, problem: Problem) -> None:
         path = problem.file.path.parent.resolve() / problem.file.path.name

@@ -99,10 +99,12 @@ class Table:
     def quote(self, columns: Collection[int]) -> str:
         return ", ".join(f"'{self.sheet.headings[j]}'" for j in columns)
 
-    def require_one_unit(self, columns: Collection[int]) -> None:
-        units = {split_unit(self.sheet.headings[j])[1].lower() for j in columns}
-        if len(units - {""}) > 1:
+    def require_one_unit(self, columns: Collection[int]) -> str:
+        """The unit that these columns state, if any does."""
+        units = [unit for j in columns if (unit := split_unit(self.sheet.headings[j])[1])]
+        if len({unit.lower() for unit in units}) > 1:
             raise self.error(f"{self.quote(columns)} differ in their units. Convert them to one.")
+        return units[0] if units else ""
 
     def degrees_in_unit(self, column: int) -> float:
         """How many degrees the unit of a column of angles has."""

@@ -20,18 +20,21 @@ from ..fem.space import FieldSpace
 from ..linalg.parallel import Array, Indices, on_root, total
 from .run import Costs, Run, Stage
 
-FORMAT = 2
+FORMAT = 1
 INTERVAL = 60.0  # seconds
 
 
 @dataclass
 class Checkpoint:
-    """`settings` describes the run: a checkpoint that was written with others is refused."""
+    """`settings` describes the run: a checkpoint that was written with others is refused.
+
+    A setting that the checkpoint does not know is one that a later release added.
+    """
 
     path: Path
     space: FieldSpace
     members: MPI.Comm
-    settings: str
+    settings: Mapping[str, str]
     _written: float = field(default_factory=time.monotonic)
     _stopping: bool = False
 
@@ -99,11 +102,12 @@ class Checkpoint:
         record = json.loads(file["record"].item())
         if record["format"] > FORMAT:
             raise InputError(f"{self.path} was written by a newer fespde. Upgrade to go on.")
-        if record["settings"] != self.settings:
-            raise InputError(f"{self.path} belongs to another problem, method or seed.")
+        if changed := [k for k, old in record["settings"].items() if self.settings.get(k) != old]:
+            raise InputError(
+                f"{self.path} belongs to another problem: it differs in its {changed[0]}."
+                " Restore that, or give another path."
+            )
         rows = self.space.numbering
-        if record["format"] == 1:  # its rows are in the order of the ranks that wrote them
-            rows = np.argsort(file["numbering"])[rows]
         for path in file:
             name, _, key = path.rpartition("/")
             if name:

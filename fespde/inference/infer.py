@@ -8,6 +8,7 @@ from pathlib import Path
 from typing import cast
 
 import firedrake
+import numpy as np
 from mpi4py import MPI
 
 from ..errors import InputError
@@ -17,7 +18,6 @@ from ..models.likelihood import Likelihood
 from ..models.protocol import Model
 from ..priors.anisotropy import in_user_units
 from ..priors.fourier import FourierLayers
-from ..priors.deep import Deep
 from ..priors.non_gaussian import Layered, NonCentred, is_linear
 from ..priors.protocol import Prior
 from .checkpoint import Checkpoint
@@ -145,10 +145,17 @@ def _checkpointing(
         yield
         return
     space = target.prior.space
-    data = target.likelihood.data
-    settings = (
-        f"{method}, seed {run.seed}, {space.unknowns} unknowns, data {len(data)} {data @ data:.8g}"
-    )
+    sets = target.likelihood.observations
+    numbers = [np.ravel(x) for o in sets for x in (o.points, o.values, o.noise) if x is not None]
+    # Not a digest, which round-off in simulated data would change from one partition to another.
+    sums = [f"{x @ (2 + np.cos(np.arange(len(x)))):.7g}" for x in numbers]
+    settings = {
+        "method": method_name(method),
+        **{name: str(value) for name, value in vars(method).items()},
+        "seed": str(run.seed),
+        "unknowns": str(space.unknowns),
+        "measurements": " ".join(sums),
+    }
     checkpoint = Checkpoint(Path(path), space, target.evaluator.members, settings)
     checkpoint.restore(run)
     run.after_step = checkpoint.after_step

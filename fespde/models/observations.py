@@ -22,6 +22,7 @@ class Observations:
     quantity: what was measured, in the model's words, such as "pressure".
     noise: the standard deviation, as one number, one a point or one a value. None: it is learned.
     name: what messages and the report call this set; by default the quantity.
+    unit, length_unit: of the values and of the coordinates. They only label the report.
     """
 
     points: Array
@@ -29,6 +30,8 @@ class Observations:
     quantity: str = "field"
     noise: float | Array | None = None
     name: str = ""
+    unit: str = ""
+    length_unit: str = ""
 
     def __post_init__(self) -> None:
         points, values = np.asarray(self.points, float), np.asarray(self.values, float)
