@@ -2,8 +2,6 @@
 
 from dataclasses import dataclass
 
-import numpy as np
-
 from ..errors import InputError
 from ..priors.deep import Deep
 from ..priors.non_gaussian import Layered
@@ -11,6 +9,7 @@ from .checks import curvature_checks
 from .covariance import Covariance
 from .error_bars import gauss_newton_error_bars
 from .marginal_density import Density
+from .marginal_fits import solve_error, top_layer
 from .marginal_search import STAGE, Searcher
 from .method import Outcome, require_at_least
 from .run import Run
@@ -40,16 +39,14 @@ class MarginalLaplace:
                 ' Choose "layer-mcmc".'
             )
         searcher = Searcher(Density(prior, target), run, self.tolerance)
-        mean, model, trial = searcher.search(self.max_iterations)
-        point = trial.point.target.at(mean)
+        point, preconditioner = searcher.search(self.max_iterations)
         samples, covariance = self.samples, None
-        if model.way == "probes":
-            samples = samples or 64
-            covariance = Covariance(
-                point, trial.fit.preconditioner, 0.02 * np.sqrt(trial.fit.resolved)
+        if preconditioner:
+            samples, covariance = (
+                samples or 64,
+                Covariance(point, preconditioner, solve_error(point)),
             )
         bars, covariance = gauss_newton_error_bars(point, run, samples, covariance)
         checks = curvature_checks(point, point.gradient, covariance, bars)
-        return Outcome(
-            point, bars, run.stages[STAGE].converged, {}, checks, trial.hidden.top.fields
-        )
+        fields = top_layer(point).fields
+        return Outcome(point, bars, run.stages[STAGE].converged, checks=checks, fields=fields)

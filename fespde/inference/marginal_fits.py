@@ -25,7 +25,6 @@ from .covariance import FEW_DATA, LOW_RANK_BYTES
 from .target import Point
 
 PROBES = 8  # each is as noisy as the real data, so together they add an eighth to the variance
-ERROR = 0.03  # that iterative solves leave, in stds a direction
 SHORT_ROW = 30  # entries of J: a point's shape functions, or a narrow blur
 
 
@@ -35,6 +34,7 @@ class Fit:
 
     fields: the fitted field, then the errors of any simulated fits.
     noise: the white noise that gives the fitted field.
+    simulated: the same for fits to simulated data, from random numbers that never change.
     log_determinant: None if only its derivative is known.
     slope: half of its derivative in log κ².
     resolved: the number of directions that the data resolve, tr(JΣJᵀ).
@@ -43,6 +43,7 @@ class Fit:
 
     fields: Array
     noise: Array
+    simulated: Array
     residual: Array
     log_determinant: float | None
     slope: Array
@@ -56,7 +57,7 @@ class Linearised:
 
     def __init__(self, point: Point, rng: np.random.Generator, analysis: Analysis) -> None:
         self.point, self.space, self._analysis = point, point.target.prior.space, analysis
-        top, data = _top(point), len(point.values)
+        top, data = top_layer(point), len(point.values)
         self._seed = int(rng.integers(2**63))
         self._sparse = isinstance(point.prediction, SparsePrediction)
         self._sparse &= self.space.suits_direct_solver
@@ -74,9 +75,18 @@ class Linearised:
         """`point` is this one under other values. `start` is an earlier fit's `fields`."""
         offset = (point.field - point.target.prior.mean)[:, None]
         data = point.residual[:, None] + point.tangent(offset)
-        if self.way == "probes":
-            return self._by_probes(point, data, start)
-        return self._by_takahashi(point, data) if self.way == "sparse" else self._dense(point, data)
+        if self.way == "dense":
+            return self._dense(point, data)
+        return (
+            self._by_takahashi(point, data)
+            if self.way == "sparse"
+            else self._by_probes(point, data, start)
+        )
+
+    def _white_data(self, count: int) -> Array:
+        return np.random.default_rng(self._seed).choice(
+            [-1.0, 1.0], (len(self.point.values), count)
+        )
 
     @cached_property
     def _jacobian(self) -> tuple[sparse.csr_array, sparse.csr_array]:
@@ -98,10 +108,10 @@ class Linearised:
 
     def _by_takahashi(self, point: Point, data: Array) -> Fit:
         """For α = 2, where Q = A D A with a diagonal D ∝ κ^(−2ν)."""
-        top, comm, noise = _top(point), self.space.comm, point.target.likelihood.noise
+        top, comm, noise = top_layer(point), self.space.comm, point.target.likelihood.noise
         layer, H = top.layer, self._hessian(top, noise)
         factor = Cholesky(self.space.layout, H, self._analysis)
-        change, rows = factor.solve(point.adjoint(data)), factor.inverse_on(H)
+        fit, rows = self._solved(point, data, factor.solve, factor.solve), factor.inverse_on(H)
 
         A, mass = layer.root.stiffness.plus(layer.kappa2), self.space.lumped_mass
         D, product = (top.std * layer.amplitude[:, 0] * mass) ** -2, A @ whole_rows(comm, rows)
@@ -110,20 +120,13 @@ class Linearised:
         slope += layer.root.smoothness / 2 * (1 - D * product.multiply(A).sum(axis=1))
         own, whole = self._jacobian
         leverage = total(comm, (own @ rows).multiply(whole).sum(axis=1)) / noise**2
-        return Fit(
-            top.mean[:, None] + change,
-            layer.whiten(change) / top.std,
-            (data - point.tangent(change))[:, 0],
-            factor.log_determinant() - (top.log_determinant() or 0.0),
-            slope,
-            leverage.sum(),
-            1 - leverage,
-            factor.solve,
-        )
+        log_determinant = factor.log_determinant() - (top.log_determinant() or 0.0)
+        exact = {"slope": slope, "resolved": leverage.sum(), "squares": 1 - leverage}
+        return replace(fit, log_determinant=log_determinant, **exact)
 
     def _dense(self, point: Point, data: Array) -> Fit:
         """In the space of the data, where I + JCJᵀ = V Λ Vᵀ."""
-        top, layout = _top(point), self.space.layout
+        top, layout = top_layer(point), self.space.layout
         rows = self._rows / point.target.likelihood.noise
         B = top.colour_transposed(rows)
         gram = layout.gram(B, B)
@@ -133,41 +136,53 @@ class Linearised:
         eigenvalues = 1 + np.maximum(eigenvalues, 0)
         root = V / np.sqrt(eigenvalues)
         noises, residual = B @ root, root @ (root.T @ data)
-        simulated = Coloured(top.layer, top.std * noises)
-        reduction, squares = simulated.values, np.sum(root**2, axis=1)
+        coloured = Coloured(top.layer, top.std * noises)
+        reduction, squares = coloured.values, np.sum(root**2, axis=1)
         return Fit(
             top.mean[:, None] + reduction @ (root.T @ data),
             B @ residual,
+            noises @ (V.T @ self._white_data(PROBES)),
             residual[:, 0],
             float(np.log(eigenvalues).sum()),
-            simulated.adjoint(rows @ root)[0].sum(axis=1),
+            coloured.adjoint(rows @ root)[0].sum(axis=1),
             float(np.sum(1 - squares)),
             squares,
             lambda loads: top.covariance(loads) - reduction @ layout.gram(reduction, loads),
         )
 
     def _by_probes(self, point: Point, data: Array, start: Array | None) -> Fit:
-        """The same simulated data each time, so that there is a point to converge to."""
-        top, layout, rng = _top(point), self.space.layout, np.random.default_rng(self._seed)
-        layer, preconditioner = top.layer, self._preconditioner(point)
-        draws = np.hstack([np.zeros((layout.size, 1)), self.space.white_noise(rng, PROBES)])
-        data = np.hstack([data, rng.choice([-1.0, 1.0], (len(data), PROBES))])
-        loads = layer.whiten_transposed(draws) / top.std + point.adjoint(data)
-        means = np.column_stack([top.mean, np.zeros((layout.size, PROBES))])
-        change = np.zeros_like(loads) if start is None else start - means
-        error = ERROR * np.sqrt(min(len(data), layout.global_size))
-        solution = conjugate_gradients(
-            layout, point.hessian, preconditioner, loads - point.hessian(change), 300, 0.0, error
+        layout, preconditioner = self.space.layout, self._preconditioner(point)
+        x, error = np.zeros((layout.size, 1 + PROBES)), solve_error(point)
+        if start is not None:
+            x[:, 0], x[:, 1:] = start[:, 0] - point.target.prior.mean, start[:, 1:]
+
+        def solve(loads: Array) -> Array:
+            left = loads - point.hessian(x)
+            steps = conjugate_gradients(layout, point.hessian, preconditioner, left, 300, 0, error)
+            return x + steps.vectors
+
+        return self._solved(point, data, solve, preconditioner)
+
+    def _solved(self, point: Point, data: Array, solve: Operator, preconditioner: Operator) -> Fit:
+        """Fit the data and simulated data. The unknowns of the latter are the fits' errors."""
+        top, layout, rng = (
+            top_layer(point),
+            self.space.layout,
+            np.random.default_rng(self._seed + 1),
         )
-        change = change + solution.vectors
-        noises, residuals = layer.whiten(change) / top.std - draws, data - point.tangent(change)
-        simulated = noises[:, 1:]
+        draws = np.hstack([np.zeros((layout.size, 1)), self.space.white_noise(rng, PROBES)])
+        data = np.hstack([data, self._white_data(PROBES)])
+        fields = solve(top.layer.whiten_transposed(draws) / top.std + point.adjoint(data))
+        noise, simulated = np.hsplit(top.layer.whiten(fields) / top.std - draws, [1])
+        residuals = data - point.tangent(fields)
+        fields[:, 0] += top.mean
         return Fit(
-            means + change,
-            noises[:, :1],
+            fields,
+            noise,
+            simulated,
             residuals[:, 0],
             None,
-            sensitivity(layer, simulated).mean(axis=1),
+            sensitivity(top.layer, simulated).mean(axis=1),
             float(layout.dot(simulated, simulated).mean()),
             np.mean(residuals[:, 1:] ** 2, axis=1),
             preconditioner,
@@ -175,13 +190,12 @@ class Linearised:
 
     def _preconditioner(self, point: Point) -> Operator:
         """Q + JᵀJ with a sparse Q, and a diagonal for JᵀJ unless that is sparse too."""
-        top, layout = _top(point).sparse_relative(), self.space.layout
+        top, layout = top_layer(point).sparse_relative(), self.space.layout
         if self._sparse:
             H = self._hessian(top, point.target.likelihood.noise)
             return Cholesky(layout, H, self._analysis).solve
-        signs = np.random.default_rng(self._seed).choice([-1.0, 1.0], (len(point.values), 32))
         # A dense JᵀJ has few eigenvalues that are not zero, so those exceed its diagonal.
-        diagonal = 2 * np.mean(point.adjoint(signs) ** 2, axis=1)
+        diagonal = 2 * np.mean(point.adjoint(self._white_data(32)) ** 2, axis=1)
         if self.space.suits_direct_solver:
             shape = layout.size, layout.global_size
             H = top.precision_rows() + sparse.diags_array(
@@ -202,6 +216,11 @@ def sensitivity(layer: Layer, noises: Array) -> Array:
     return Coloured(layer, noises).adjoint(layer.whiten_transposed(noises))[0]
 
 
-def _top(point: Point) -> DeepTop:
+def solve_error(point: Point) -> float:
+    """What iterative solves may leave: 0.03 stds in each direction that the data can inform."""
+    return 0.03 * float(np.sqrt(min(len(point.values), point.target.layout.global_size)))
+
+
+def top_layer(point: Point) -> DeepTop:
     assert isinstance(point.target.prior, DeepTop)
     return point.target.prior

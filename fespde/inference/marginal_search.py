@@ -1,13 +1,15 @@
 """The mode of the hidden layers' marginal density, by L-BFGS. A nonlinear model is relinearised."""
 
-from dataclasses import dataclass, field
+import copy
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
 from ..errors import SolveError
 from ..linalg.cholesky import Analysis
 from ..linalg.lbfgs import Memory
-from ..linalg.parallel import Array
+from ..linalg.parallel import Array, Operator
+from ..priors.protocol import Hyperparameter
 from .marginal_density import Density, Trial
 from .marginal_fits import Linearised
 from .newton import newton_step
@@ -28,6 +30,7 @@ class Search:
     position: Array
     steps: Array
     changes: Array
+    tightness: float = 1.0
     cost: float = 0.0
     gains: list[float] = field(default_factory=list)
 
@@ -39,15 +42,22 @@ class Searcher:
         self._linear, self._analysis = self.target.evaluator.model.linear, Analysis()
         self._latest: tuple[Linearised, Trial] | None = None
 
-    def search(self, limit: int) -> tuple[Array, Linearised, Trial]:
-        """The field's mean, the model as last linearised, and the best trial."""
+    def search(self, limit: int) -> tuple[Point, Operator | None]:
+        """The best fit under the best top layer, and a preconditioner if Σ must be iterated on."""
         spaces = dict.fromkeys(("position", "steps", "changes"), self.density.space)
         state = self.run.iterate(STAGE, Search, self._start, self._step, limit, spaces)
-        return state.mean, *self._resume(state)
+        model, trial = self._resume(state)
+        values, top = self._values(state, trial), copy.copy(trial.hidden.top)
+        link = {
+            name: Hyperparameter(values[name], "shape") for name in self.density.prior.link_guesses
+        }
+        top.learned = link | top.learned
+        point = replace(trial.point.target, prior=top).at(state.mean)
+        return point, trial.fit.preconditioner if model.way == "probes" else None
 
     def _start(self) -> Search:
         model = self._linearise(self.target.at(self.target.prior.mean))
-        trial = self.density.at(np.zeros(self.layout.size), model)
+        trial = self.density.at(np.zeros(self.layout.size), 1.0, model)
         self._latest = model, trial
         memory = Memory.empty(self.layout)
         return Search(model.point.field, trial.fit.fields, trial.position, *memory)
@@ -55,7 +65,10 @@ class Searcher:
     def _resume(self, state: Search) -> tuple[Linearised, Trial]:
         if self._latest is None:
             model = self._linearise(self.target.at(state.mean))
-            self._latest = model, self.density.at(state.position, model, state.fields)
+            self._latest = (
+                model,
+                self.density.at(state.position, state.tightness, model, state.fields),
+            )
         return self._latest
 
     def _linearise(self, point: Point) -> Linearised:
@@ -63,7 +76,8 @@ class Searcher:
 
     def _step(self, state: Search, _: np.random.Generator) -> Step[Search]:
         (model, old), memory = self._resume(state), Memory(state.steps, state.changes)
-        new = self._line_search(model, old, memory.direction(self.layout, old.gradient))
+        tightness, direction = state.tightness, memory.direction(self.layout, old.gradient)
+        new = self._line_search(model, old, direction, tightness)
         step, change = new.position - old.position, new.gradient - old.gradient
         memory = (
             Memory.empty(self.layout) if new is old else memory.extended(self.layout, step, change)
@@ -73,17 +87,37 @@ class Searcher:
         if not self._linear:
             point, decrement = newton_step(new.point, new.fit.preconditioner, 30, 1e-2)
             mean, residual, model = point.field, point.residual, self._linearise(point)
-            new, gain = self.density.at(new.position, model, new.fit.fields), gain + decrement / 2
+            new = self.density.at(new.position, tightness, model, new.fit.fields)
+            gain += decrement / 2
+
+        gains, precisions = [*state.gains[-2:], gain], self.density.precisions(tightness)
+        size = float(np.mean(gains) / (10 + self.layout.dot(precisions, new.position**2) / 2))
+        contrast = self.density.prior.link_guesses.get("contrast")
+        if contrast and size < 1:  # earlier, the hidden layer is still far from its full size
+            tightness = self.density.retightened(new, tightness)
+            extra = self.density.precisions(tightness) - precisions
+            pull, changes = extra * new.position, memory.changes + extra[:, None] * memory.steps
+            raised = new.cost + self.layout.dot(pull, new.position) / 2
+            new = replace(new, cost=raised, gradient=new.gradient + pull)
+            convex = self.layout.dot(memory.steps, changes) > 0
+            memory = Memory(memory.steps[:, convex], changes[:, convex])
         self._latest = model, new
 
-        gains, noise = [*state.gains[-2:], gain], self.density.split(new.position)[0]
-        size = float(np.mean(gains) / (10 + self.layout.dot(noise, noise).sum() / 2))
+        settled = len(gains) == 3 and abs(np.log(tightness / state.tightness)) < 0.05
+        state = Search(mean, new.fit.fields, new.position, *memory, tightness, cost, gains)
         record = {"misfit": float(np.sqrt(np.mean(residual**2))), "cost": cost, "step": size}
-        state = Search(mean, new.fit.fields, new.position, *memory, cost, gains)
-        converged = len(gains) == 3 and size < self.tolerance
-        return Step(state, record | new.point.target.learned, converged)
+        return Step(state, record | self._values(state, new), settled and size < self.tolerance)
 
-    def _line_search(self, model: Linearised, old: Trial, direction: Array) -> Trial:
+    def _values(self, state: Search, trial: Trial) -> dict[str, float]:
+        contrast = self.density.prior.link_guesses.get("contrast")
+        return {
+            **trial.values,
+            **({"contrast": contrast / state.tightness**0.5} if contrast else {}),
+        }
+
+    def _line_search(
+        self, model: Linearised, old: Trial, direction: Array, tightness: float
+    ) -> Trial:
         """Backtrack to a trial of lower cost, or else to the old one.
 
         A cost that is partly an integral of gradients holds only for short steps, so none grows.
@@ -94,7 +128,8 @@ class Searcher:
         slope = self.layout.dot(old.gradient, direction)
         for _ in range(5):
             try:
-                new = self.density.at(old.position + length * direction, model, old.fit.fields)
+                position = old.position + length * direction
+                new = self.density.at(position, tightness, model, old.fit.fields)
             except SolveError:
                 length /= 4
                 continue

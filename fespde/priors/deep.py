@@ -2,7 +2,7 @@
 
 import copy
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Self
 
 import numpy as np
@@ -18,6 +18,8 @@ from .protocol import Hyperparameter
 from .spde import require_positive
 from .support import WholeMesh
 
+CONTRAST = 3.0
+
 
 @dataclass(frozen=True)
 class Link:
@@ -30,12 +32,12 @@ class Link:
     clip: bool
 
     def __call__(self, u: Array) -> tuple[Array, Array]:
-        """κ², and the derivative of its logarithm."""
+        """κ², and the derivative of log κ² in log `typical`."""
         growth = self.typical * np.exp(np.minimum(self.contrast * u, 200.0))
         free = self.low + growth
         share = 1.0 * (free < self.high) if self.clip else self.high / (self.high + free)
         kappa2 = np.minimum(free, self.high) if self.clip else share * free
-        return kappa2, share * self.contrast * growth / free
+        return kappa2, share * growth / free
 
 
 class Deep:
@@ -45,12 +47,14 @@ class Deep:
     from the layer below by r⁻² = longest⁻² + range⁻² exp(contrast · u), held above `shortest`.
     Hidden layers have mean 0 and a std of about 1. A `std` or `mean` that is left out is learned.
 
-    range: the local range where u = 0. By default, half of the mesh's diameter.
+    range: the local range where u = 0.
+    contrast: how strongly u acts. `MarginalLaplace` learns the top layer's range and contrast if
+        they are left out. Other methods then take half of the mesh's diameter, and 3.
     smoothness: any ν > 0. The default, 2 − d/2, is by far the cheapest.
     hidden_layers: how many. `hidden_range`, `hidden_smoothness` and `contrast` may be lists with
         an entry for each, the deepest first.
     hidden_range: by default, a tenth of the diameter.
-    shortest, longest: by default two spacings of the nodes, and four times `range`.
+    shortest, longest: by default two spacings of the nodes, and twice the diameter.
     clip: cut the range off at `shortest`, as the paper does. By default, shortest² is added to r².
     tolerance: the relative error in the covariance's spectrum where α is not an even number.
     """
@@ -66,7 +70,7 @@ class Deep:
         hidden_layers: int = 1,
         hidden_range: float | Sequence[float] | None = None,
         hidden_smoothness: float | Sequence[float] | None = None,
-        contrast: float | Sequence[float] = 3.0,
+        contrast: float | Sequence[float] | None = None,
         shortest: float | None = None,
         longest: float | None = None,
         clip: bool = False,
@@ -86,8 +90,13 @@ class Deep:
 
         d, diameter = space.mesh.dimension, WholeMesh(space).diameter
         spacing = float(np.median(space.layout.gather(space.lumped_mass))) ** (1 / d)
+        free = {"range": diameter / 2} if range is None else {}
+        self.link_guesses = free | ({"contrast": CONTRAST} if contrast is None else {})
         range = range or diameter / 2
-        shortest, longest = shortest or min(2 * spacing, range / 2), longest or 4 * range
+        shortest, longest = (
+            shortest or min(2 * spacing, range / 2),
+            longest or max(2 * diameter, range),
+        )
         if shortest >= longest:
             raise InputError(
                 f"the prior's shortest range, {shortest:g}, must lie below its longest,"
@@ -107,7 +116,7 @@ class Deep:
 
         ranges = [*each("hidden_range", hidden_range, diameter / 10), range]
         nus = [*each("hidden_smoothness", hidden_smoothness, 2 - d / 2), smoothness or 2 - d / 2]
-        contrasts = each("contrast", contrast, 3.0)
+        contrasts = each("contrast", contrast, CONTRAST)
 
         self.space, self.hidden_layers, K = space, hidden_layers, Stiffness(space)
         self.hidden = White(LatentSpace.of_layers(space, hidden_layers))
@@ -140,6 +149,12 @@ class Deep:
         new._top = self._top.updated(values)
         return new
 
+    def with_range(self, range: float) -> Self:
+        """The same prior with another range of the top layer, between the same bounds."""
+        new, (*lower, (link, root)) = copy.copy(self), self._above
+        new._above = [*lower, (replace(link, typical=8 * root.smoothness / range**2), root)]
+        return new
+
     def given(self, hidden: Array) -> DeepTop:
         """The Gaussian law of the field, given the white noise of the hidden layers."""
         return self.unfold(hidden).top
@@ -154,8 +169,8 @@ class Deep:
             u = Coloured(layer, noise[:, None])
             kappa2, slope = link(u.values[:, 0])
             layer = Layer(root, kappa2)
-            chain.append((u, slope[:, None]))
-        return Hidden(chain, self._top.with_layer(layer))
+            chain.append((u, link.contrast * slope[:, None]))
+        return Hidden(chain, self._top.with_layer(layer), -2 * slope)
 
     def transform(self, latent: Array) -> "Realisation":
         """The field at the white noise of all layers: a row a node, the top layer last."""
@@ -176,6 +191,11 @@ class Hidden:
 
     chain: Sequence[tuple[Coloured, Array]]
     top: DeepTop
+    range_slope: Array  # the derivative of that log κ² in the log of the prior's range
+
+    def last(self) -> "Hidden":
+        """The same map from the last hidden layer's noise alone."""
+        return replace(self, chain=self.chain[-1:])
 
     def tangent(self, directions: Array) -> Array:
         """An array of nodes by layers by columns, to a batch of fields."""

@@ -124,7 +124,8 @@ class Layer:
 
     def factor(self, shift: float = 0.0) -> Cholesky:
         """The same, on a space that suits a direct solver."""
-        assert isinstance(factor := self.solver(shift), Cholesky)
+        factor = self.solver(shift)
+        assert isinstance(factor, Cholesky)
         return factor
 
     def solve(self, shift: float, loads: Array) -> Array:
