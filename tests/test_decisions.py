@@ -58,7 +58,7 @@ def linear(prior):
 @pytest.mark.parametrize("method", ["laplace", "mcmc"])
 def test_exceedance_is_the_exact_tail(linear, method):
     posterior, mean, C = linear
-    posterior = replace(posterior, summary=replace(posterior.summary, method=method))
+    posterior = replace(posterior, summary=replace(posterior.summary, gaussian=method != "mcmc"))
     if method == "mcmc":  # the samples alone must serve
         posterior = replace(posterior, std=np.nan * posterior.std)
     slack = 0.035 if method == "mcmc" else 0.005

@@ -21,6 +21,8 @@ METHODS = {
     "laplace": "Laplace approximation",
     "map": "Most probable field (MAP)",
     "mcmc": "Markov chain Monte Carlo",
+    "marginal-laplace": "Laplace approximation given the hidden layers",
+    "layer-mcmc": "Markov chain Monte Carlo over the layers",
 }
 SAMPLES_SHOWN = {1: 5, 2: 3, 3: 2}
 # More dots than this would veil the mean; they are still drawn on the std and the residuals.

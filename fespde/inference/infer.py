@@ -54,7 +54,9 @@ def method_name(method: Method | LayerMethod) -> str:
 def default_method(prior: Prior | NonCentred, model: Model) -> type[Method | LayerMethod]:
     if isinstance(prior, FourierLayers) and model.linear:
         return LayerMCMC
-    return Laplace if model.linear or isinstance(prior, NonCentred) else SVI
+    if isinstance(prior, NonCentred):  # a level set's mode is far less sharp than its samples
+        return SVI if isinstance(prior.latent.space, FieldSpace) else Laplace
+    return Laplace if model.linear else SVI
 
 
 def require_suited(prior: Prior | NonCentred, method: Method | LayerMethod) -> None:
@@ -69,7 +71,7 @@ def require_suited(prior: Prior | NonCentred, method: Method | LayerMethod) -> N
     meshless = isinstance(prior, NonCentred) and not isinstance(prior.latent.space, FieldSpace)
     if meshless and isinstance(method, SVI):
         raise InputError(
-            f"{name} ties each unknown to its neighbours on the mesh, but the unknowns of this"
+            f"{name} needs neighbours on the mesh for each unknown, but the unknowns of this"
             f" {kind} are white noise that lies on none. {mend}"
         )
 

@@ -6,12 +6,11 @@ from typing import Literal, get_args
 import numpy as np
 
 from ..errors import InputError, unknown_name
-from ..priors.non_gaussian import is_linear
 from .checks import curvature_checks
 from .error_bars import gauss_newton_error_bars
 from .method import ErrorBars, Outcome, require_at_least
-from .newton import find_mode
-from .pushforward import composed
+from .newton import gauss_newton
+from .pushforward import has_curved_prior
 from .quasi_newton import descend
 from .run import Run
 from .target import Target
@@ -39,11 +38,10 @@ class MAP:
         require_at_least(self, max_iterations=1, tolerance=0)
 
     def fit(self, target: Target, run: Run) -> Outcome:
-        curved = (model := composed(target)) is not None and not is_linear(model.prior)
-        if self.optimizer == "lbfgs" or (self.optimizer is None and curved):
+        if self.optimizer == "lbfgs" or (self.optimizer is None and has_curved_prior(target)):
             mode, converged = descend(target, run, self.max_iterations or 2000, self.tolerance)
         else:
-            mode = find_mode(target, run, self.max_iterations or 100, self.tolerance)
+            mode = gauss_newton(target, run, self.max_iterations or 100, self.tolerance)
             converged = run.stages["mode"].converged
         unknown = np.full_like(mode.mean, np.nan)
         bars = ErrorBars(unknown, unknown, np.empty((len(unknown), 0)), "none: the mode alone")

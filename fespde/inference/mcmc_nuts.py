@@ -4,6 +4,7 @@ mici sees a state only through the energy, the step and the U-turn test. Those r
 ranks, so every rank grows the same tree from its own part of the vectors.
 """
 
+import math
 from dataclasses import dataclass
 from typing import Any
 
@@ -26,6 +27,7 @@ class _State:
     mom: Array
     pull: Array
     work: float = 0.0
+    time: float = 0.0
     dir: int = 1
 
 
@@ -52,9 +54,14 @@ class _Dynamics:
             raise ConvergenceError(str(error)) from error
         velocity, after = self.sampler.kick(here, velocity, time / 2)
         momentum -= time / 2 * here.gradient
-        return _State(here, velocity, momentum, pull, state.work + before + after, state.dir)
+        work = state.work + before + after
+        return _State(here, velocity, momentum, pull, work, state.time + time, state.dir)
 
     def turned_back(self, first: _State, last: _State, momenta: Array) -> bool:
+        # The many directions that the Gaussian fits turn back after π and outvote the few that are
+        # wider, which would be left to a random walk. So those get an eighth of a turn first.
+        if last.time - first.time < math.pi / 4 * (self.sampler.width - 1):
+            return False
         ends = np.column_stack([first.velocity, last.velocity])
         return bool(self.sampler.gaussian.target.layout.gram(ends, momenta).min() < 0)
 

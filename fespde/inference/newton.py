@@ -1,20 +1,19 @@
 """The mode by inexact Gauss-Newton steps, learning by marginal likelihood on the way."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass, field, replace
+from dataclasses import replace
 from functools import cache
-from typing import TypeVar
 
 import numpy as np
 
 from ..errors import SolveError
 from ..linalg.krylov import conjugate_gradients
 from ..linalg.parallel import Array, Operator
-from ..priors.protocol import fluctuations
-from .covariance import Covariance, factorised, invert
-from .evidence import evidence
+from .covariance import factorised
+from .mode import Mode, learning_step, rough
+from .pushforward import has_curved_prior
+from .quasi_newton import STEPS_A_NEWTON_STEP, descend
 from .run import Numbered, Run, Step
-from .stand_in import DRAWS, needs_stand_in, with_stand_in
 from .target import Point, Target
 
 
@@ -41,46 +40,14 @@ def newton_step(
     return point, decrement
 
 
-@dataclass(frozen=True, eq=False)
-class Mode:
-    mean: Array
-    learned: dict[str, float]
-    intervals: dict[str, tuple[float, float]] = field(default_factory=dict)
-    last_step: list[float] = field(default_factory=list)
-    forcing: float = 0.3
+def find_mode(target: Target, run: Run, max_iterations: int, tolerance: float) -> Mode:
+    """By the search that suits the prior. `max_iterations` counts Newton steps, or their worth."""
+    if has_curved_prior(target):
+        return descend(target, run, STEPS_A_NEWTON_STEP * max_iterations, tolerance)[0]
+    return gauss_newton(target, run, max_iterations, tolerance)
 
 
-State = TypeVar("State", bound=Mode)
-
-
-def _rough(point: Point, run: Run) -> Point:
-    if not needs_stand_in(point):
-        return point
-    return with_stand_in(point, fluctuations(point.target.prior, run.rng("stand-in"), DRAWS))
-
-
-def learning_step(
-    point: Point, state: State, first: Target, run: Run
-) -> tuple[Point, State, bool, Covariance]:
-    """The point and the state with better learned values, whether the old had settled, and Σ.
-
-    `first` holds the first guesses, about which the hyperpriors lie.
-    """
-    covariance = invert(_rough(point, run), run.rng("basis"))
-    if covariance.point is not point:
-        covariance = covariance.preconditioning(point)
-    # The same probes in every iteration, so that there is a point to converge to.
-    learning = evidence(covariance, first.learned, run.rng("evidence"))
-    change = learning.step()
-    if state.last_step and change @ learning.information @ state.last_step < 0:
-        change /= 2  # the last step overshot
-    point = point.under(point.target.updated(learning.moved(change)))
-    learned, intervals = point.target.learned, learning.intervals()
-    state = replace(state, learned=learned, intervals=intervals, last_step=change.tolist())
-    return point, state, learning.distance < 0.05, covariance
-
-
-def find_mode(
+def gauss_newton(
     target: Target,
     run: Run,
     max_iterations: int,
@@ -97,7 +64,7 @@ def find_mode(
     def fixed_preconditioner() -> Operator:
         point = target.at(target.prior.mean)
         exact = factorised(point) if linear else None  # its Hessian never changes
-        return exact.solve if exact else _rough(point, run).target.prior.covariance
+        return exact.solve if exact else rough(point, run).target.prior.covariance
 
     def step(state: Mode, rng: np.random.Generator) -> Step[Mode]:
         point = latest.pop() if latest else target.updated(state.learned).at(state.mean)

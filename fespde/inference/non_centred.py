@@ -12,7 +12,7 @@ from ..priors.protocol import Prior, fluctuations
 from .checks import resolution_checks
 from .guess import first_guess
 from .method import ErrorBars, Method, Outcome
-from .newton import find_mode
+from .newton import gauss_newton
 from .posterior import Check
 from .pushforward import Composed, composed, field_target
 from .residuals import fit_checks
@@ -42,7 +42,7 @@ def fit_latent(method: Method, prior: NonCentred, target: Target, run: Run) -> O
     if isinstance(prior, Layered) and prior.learned:
         # These values lie inside the transform, where the latent vector's evidence cannot see them.
         prior, top = top_layer_target(prior, field_target(target), run)
-        mode = find_mode(top, run, 100, 1e-2, "top layer", {"mean": prior.space})
+        mode = gauss_newton(top, run, 100, 1e-2, "top layer", {"mean": prior.space})
         prior, intervals = prior.updated(mode.learned), mode.intervals
         target = latent_target(prior, top.updated(mode.learned))
         if not run.stages["top layer"].converged:

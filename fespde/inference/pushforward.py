@@ -63,6 +63,10 @@ def composed(target: Target) -> Composed | None:
     return model if isinstance(model, Composed) else None
 
 
+def has_curved_prior(target: Target) -> bool:
+    return (model := composed(target)) is not None and not is_linear(model.prior)
+
+
 def field_space(target: Target) -> FieldSpace:
     return model.prior.space if (model := composed(target)) else target.prior.space
 

@@ -7,10 +7,11 @@ import numpy as np
 from ..errors import SolveError
 from ..linalg.lbfgs import Memory, line_search
 from ..linalg.parallel import Array
-from .newton import Mode, learning_step
+from .mode import Mode, learning_step
 from .run import Run, Step
 from .target import Point, Target
 
+STEPS_A_NEWTON_STEP = 20  # about as many cost the same
 WINDOW = 10  # iterations over which progress is judged
 BETWEEN_LEARNING = 50  # iterations, at most
 
