@@ -3,10 +3,10 @@
 The fast path of `fespde.solvers.Darcy` is built from these. `fespde.PDE` needs none of them.
 """
 
-from .linalg.batch_matrix import Matrix, Sparsity, to_petsc
+from .linalg.batch_matrix import Matrix, Sparsity
 from .linalg.compiled import kernel
 from .linalg.halo import Ghosts
-from .linalg.matrices import owned_rows
+from .linalg.matrices import owned_rows, to_petsc
 from .linalg.multigrid import Multigrid
 from .linalg.parallel import total
 from .linalg.petsc_options import petsc_options

@@ -11,12 +11,14 @@ from firedrake import (
     conditional,
     div,
     dot,
+    dS,
     dx,
     errornorm,
     exp,
     grad,
     inner,
     interpolate,
+    jump,
     pi,
     sin,
     split,
@@ -311,7 +313,11 @@ def every_kind():
     with pytest.raises(fespde.SolveError):
         steady.predict(wavy(space) + 800 * (space.comm.rank == space.comm.size - 1))
     pumps = fespde.Experiments([poisson(space), poisson(space, source=2.0)])
-    models = steady, mixed(space), pumps, aristoff_bangerth(), reaction(space), blur(space)
+    V = FunctionSpace(space.mesh.domain, "DG", 0)
+    cells = fespde.PDE(
+        space, [sensors()], V, lambda u, v, x: jump(u) * jump(v) * dS + (u - x) * v * dx
+    )
+    models = steady, cells, mixed(space), pumps, aristoff_bangerth(), reaction(space), blur(space)
     return [check_derivatives(model, wavy(model.space)) for model in models]
 
 

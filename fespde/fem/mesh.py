@@ -33,7 +33,6 @@ class Mesh:
     """A Firedrake mesh, `domain`, whose boundaries and regions have names.
 
     `data` is read and kept on rank 0 only. `boundaries` names more of them by their coordinates.
-    Ranks share no cells unless `overlap` is set, which integrals over interior facets (dS) need.
     `exterior` holds the subdomain ids of the whole outside, named or not.
     """
 
@@ -43,7 +42,6 @@ class Mesh:
         comm: MPI.Comm = MPI.COMM_WORLD,
         *,
         boundaries: Selections | None = None,
-        overlap: bool = False,
     ) -> None:
         self.comm = comm
         self.data: MeshData | None = None
@@ -71,12 +69,8 @@ class Mesh:
         self.boundaries, self.regions = _names(self._boundary_ids), _names(self._region_ids)
         self.interfaces = _names(self._interface_ids)
 
-        kinds = firedrake.DistributedMeshOverlapType
-        # Firedrake orients quadrilaterals by looking at the neighbours across each facet.
-        overlap = overlap or self.cell == "quadrilateral"
-        halo = {"overlap_type": (kinds.FACET, 1) if overlap else (kinds.NONE, 0)}
         _make_partition_repeatable()
-        self.domain = firedrake.Mesh(plex, comm=comm, distribution_parameters=halo)
+        self.domain = firedrake.Mesh(plex, comm=comm)
         if cell_type == reference.curved_type:
             self.domain = _curve(self.domain, self.data, reference)
 

@@ -2,7 +2,6 @@
 
 import contextlib
 import io
-import re
 import tempfile
 import warnings
 from collections.abc import Callable, Iterator
@@ -13,6 +12,7 @@ from mpi4py import MPI
 
 from ..errors import InputError
 from ..linalg.parallel import on_root
+from ..text import decode, read_bytes
 from .boundaries import Selections
 from .mesh import Mesh
 from .mesh_data import MeshData
@@ -34,8 +34,9 @@ def read_mesh(
 
     def read() -> list[str]:
         nonlocal data
+        content = read_bytes(Path(path))
         try:
-            data, notes = repair(_parse(Path(path)))
+            data, notes = repair(_parse(Path(path), content))
         except InputError as error:
             raise InputError(f"{path}: {error}") from None
         return notes
@@ -45,13 +46,7 @@ def read_mesh(
     return Mesh(data, comm, boundaries=boundaries)
 
 
-def _parse(path: Path) -> RawMesh:
-    try:
-        content = path.read_bytes()
-    except OSError as error:
-        raise InputError(
-            f"cannot be read ({error.strerror}). Check the name and the folder."
-        ) from None
+def _parse(path: Path, content: bytes) -> RawMesh:
     if not content.strip():
         raise InputError("is empty. Export the mesh again.")
     with _as_utf8(path, content) as plain, contextlib.redirect_stderr(io.StringIO()):
@@ -92,14 +87,8 @@ def _as_utf8(path: Path, content: bytes) -> Iterator[Path]:
     """The file itself, or a copy if an editor saved its text in a way that meshio cannot read."""
     plain = content
     if path.suffix.lower() in _TEXT_SUFFIXES:
-        if content.startswith((b"\xff\xfe", b"\xfe\xff")):
-            plain = content.decode("utf-16", errors="replace").encode()
-        if b"\0" not in plain:
-            try:
-                text = plain.decode("utf-8-sig")
-            except UnicodeDecodeError:
-                text = plain.decode("cp1252", errors="replace")
-            plain = re.sub(r"\r(?![\r\n])", "\n", text).lstrip().encode()
+        with contextlib.suppress(InputError):  # it is binary
+            plain = decode(path, content).lstrip().encode()
     if plain == content:
         yield path
     else:

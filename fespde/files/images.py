@@ -13,7 +13,7 @@ from numpy.typing import ArrayLike, NDArray
 from ..atomic import replacing
 from ..errors import InputError
 from ..linalg.parallel import Array, on_root
-from .text import read_bytes
+from ..text import read_bytes
 
 WRITTEN = (".png", ".tif", ".tiff", ".npy")
 SUFFIXES = (*WRITTEN, ".jpg", ".jpeg")

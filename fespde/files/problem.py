@@ -9,6 +9,7 @@ import warnings
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
+from functools import partial
 from pathlib import Path
 from typing import Any, TypeVar
 
@@ -67,6 +68,7 @@ PRIORS: dict[str, Callable[..., Prior | NonCentred]] = {
 class Problem:
     """All that `infer` needs.
 
+    factory: the model as a function of a space and observations.
     types: the name of the "model", the "prior" and the "method".
     inputs: every file that was read, the problem file first.
     warnings: what was skipped or repaired on the way.
@@ -77,6 +79,7 @@ class Problem:
     space: FieldSpace
     measurements: Sequence[Measurements]
     model: Model
+    factory: Callable[..., Model]
     prior: Prior | NonCentred
     method: Any
     seed: int
@@ -113,7 +116,7 @@ def read_problem(
     model = builder.model(factory, space, measurements)
     method, seed = builder.method(prior, model)
     records = builder.types, builder.inputs, builder.warnings, builder.picture
-    return Problem(file, space, measurements, model, prior, method, seed, *records)
+    return Problem(file, space, measurements, model, factory, prior, method, seed, *records)
 
 
 @contextmanager
@@ -162,11 +165,20 @@ class _Builder:
         *first: Any,
         elsewhere: Sequence[str] = (),
     ) -> T:
+        return self.bound(function, keys, len(first), elsewhere)(*first)
+
+    def bound(
+        self,
+        function: Callable[..., T],
+        keys: Mapping[str, Any],
+        given: int,
+        elsewhere: Sequence[str],
+    ) -> Callable[..., T]:
         """An argument that is annotated as a Path is an input file beside the problem file."""
-        arguments = checked_keys(function, keys, len(first), elsewhere)
+        arguments = checked_keys(function, keys, given, elsewhere)
         paths = {k: self.input(value) for k, value in arguments.items() if isinstance(value, Path)}
         ranks = {"comm": self.comm} if "comm" in inspect.signature(function).parameters else {}
-        return function(*first, **arguments | paths | ranks)
+        return partial(function, **arguments | paths | ranks)
 
     def input(self, name: str | Path) -> Path:
         self.inputs.append(path := self.file.locate(name))
@@ -268,14 +280,14 @@ class _Builder:
     def model_factory(self) -> Callable[..., Model]:
         with self.file.section("model") as keys:
             _require_one(keys, {"type": "darcy"})
-            name = self.types["model"] = str(keys["type"])
+            name = self.types["model"] = str(keys.pop("type"))
             factory, module = find_model(name, self.file.path.parent)
             self.inputs += [module] if module else []
             try:
                 inspect.signature(factory).bind_partial("space", "observations")
             except (TypeError, ValueError):
                 raise InputError(f"{name} must take (space, observations) first.") from None
-            return factory
+            return self.bound(factory, keys, 2, ["type"])
 
     def model(
         self, factory: Callable[..., Model], space: FieldSpace, measurements: Sequence[Measurements]
@@ -287,9 +299,8 @@ class _Builder:
             replace(each, name=f"{each.name} ({number})") if names.count(each.name) > 1 else each
             for number, each in enumerate(observations, 1)
         ]
-        with self.file.section("model") as keys:
-            name = keys.pop("type")
-            model = self.call(factory, keys, space, observations, elsewhere=["type"])
+        with self.file.section("model"):
+            name, model = self.types["model"], factory(space, observations)
             if not hasattr(model, "predict"):
                 raise InputError(f"{name} must return a model, not {type(model).__name__}.")
             return model

@@ -12,9 +12,9 @@ from pydantic import Field
 
 from ..errors import InputError, unknown_name
 from ..models.observations import SINOGRAM
+from ..text import decode, read_bytes
 from .images import SUFFIXES
 from .problem_keys import checked_keys
-from .text import decode, read_bytes
 
 SECTIONS = ("mesh", "field", "model", "prior", "observations", "inference")
 # The models that need no real boundary, and so can do with a mesh that is made for the data.

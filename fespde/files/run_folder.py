@@ -15,9 +15,10 @@ from mpi4py import MPI
 from ..atomic import remove_drafts, write_text, writing
 from ..errors import InputError
 from ..linalg.parallel import on_root
+from ..text import read_bytes
 from .problem import Problem, read_problem
+from .problem_images import COLOURS
 from .results import DERIVED, REPORT, RESULT, check_output
-from .text import read_bytes
 
 RECORD, CHECKPOINT, VERSION = "run.json", "checkpoint.npz", 1
 
@@ -75,7 +76,8 @@ class RunFolder:
             places = [self.path / str(place) for place in self._record()["problem"]]
             return next((place for place in places if place.exists()), places[-1])
 
-        problem = read_problem(on_root(self.comm, locate))
+        channel = self.path.name if self.path.name in COLOURS else COLOURS[0]
+        problem = read_problem(on_root(self.comm, locate), channel=channel)
         self._require_unchanged(problem)
         return problem
 

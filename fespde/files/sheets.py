@@ -16,9 +16,9 @@ from python_calamine import CalamineError, CalamineWorkbook
 
 from ..errors import InputError, unknown_name
 from ..linalg.parallel import Array
+from ..text import decode, read_bytes
 from .headers import name_of
 from .numerals import is_missing, is_number
-from .text import decode, read_bytes
 
 Row = tuple[int, list[str]]  # a line number, and the cells on it
 _DELIMITERS = ("\t", ";", ",", "|", " ")

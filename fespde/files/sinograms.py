@@ -14,12 +14,12 @@ from ..fem.mesh import Mesh
 from ..fem.shapes import rectangle
 from ..linalg.parallel import Array
 from ..models.observations import Observations
+from ..text import decode, read_bytes
 from .images import read_image
 from .measurements import Measurements, doubts_about_angles
 from .numerals import is_number, parse
 from .problem_file import EvenAngles, SinogramSource
 from .tables import Table
-from .text import decode, read_bytes
 
 _MOST_CELLS = 2048
 

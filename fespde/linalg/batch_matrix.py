@@ -5,20 +5,12 @@ by columns and reads the matrix again for each, and reading the matrix is most o
 """
 
 import numpy as np
-from firedrake.petsc import PETSc
 from mpi4py import MPI
 from scipy import sparse
 
 from .halo import Ghosts
 from .parallel import Array
 from .sweeps import scatter, sweep
-
-
-def to_petsc(comm: MPI.Comm, rows: sparse.csr_array, columns: int) -> PETSc.Mat:
-    """The inverse of `owned_rows`, where this rank owns `columns` columns."""
-    rows = rows.sorted_indices()
-    csr = rows.indptr.astype(PETSc.IntType), rows.indices.astype(PETSc.IntType), rows.data
-    return PETSc.Mat().createAIJ(((rows.shape[0], None), (columns, None)), csr=csr, comm=comm)
 
 
 class Matrix:

@@ -2,9 +2,10 @@
 
 import numpy as np
 from firedrake.petsc import PETSc
+from mpi4py import MPI
 from scipy import sparse
 
-from .parallel import Array, Layout
+from .parallel import Array
 
 
 def owned_rows(matrix: PETSc.Mat) -> sparse.csr_array:
@@ -13,19 +14,11 @@ def owned_rows(matrix: PETSc.Mat) -> sparse.csr_array:
     return sparse.csr_array((values, columns, starts), shape=(len(starts) - 1, matrix.size[1]))
 
 
-def from_owned_rows(layout: Layout, rows: sparse.csr_array) -> PETSc.Mat:
-    """The square matrix of which this rank has `rows`. Stored zeros stay in its pattern."""
+def to_petsc(comm: MPI.Comm, rows: sparse.csr_array, columns: int) -> PETSc.Mat:
+    """The inverse of `owned_rows`, where this rank owns `columns` columns. Stored zeros stay."""
+    rows = rows.sorted_indices()
     csr = rows.indptr.astype(PETSc.IntType), rows.indices.astype(PETSc.IntType), rows.data
-    sizes = layout.size, layout.global_size
-    return PETSc.Mat().createAIJ((sizes, sizes), csr=csr, comm=layout.comm)
-
-
-def add_keeping_zeros(*terms: sparse.csr_array) -> sparse.csr_array:
-    """A sum that stores every entry that a term does. SciPy's own drops the zeros."""
-    parts = [term.tocoo() for term in terms]
-    i, j = np.hstack([part.coords for part in parts])
-    entries = np.concatenate([part.data for part in parts])
-    return sparse.coo_array((entries, (i, j)), shape=terms[0].shape).tocsr()
+    return PETSc.Mat().createAIJ(((rows.shape[0], None), (columns, None)), csr=csr, comm=comm)
 
 
 def scaled(matrix: PETSc.Mat, left: float | Array, right: float | Array) -> PETSc.Mat:
@@ -52,13 +45,15 @@ def combine(*terms: tuple[float, PETSc.Mat | Array]) -> PETSc.Mat:
     return result
 
 
-def multiply(matrix: PETSc.Mat, vectors: Array) -> Array:
-    """A square matrix times a batch."""
-    x, y = matrix.createVecs()
-    out = np.empty(vectors.shape)
-    for i in range(vectors.shape[1]):
-        x.array[:] = vectors[:, i]
-        matrix.mult(x, y)
-        out[:, i] = y.array_r
-    x.destroy(), y.destroy()
-    return out
+def multiply(matrix: PETSc.Mat, batch: Array, transpose: bool = False) -> Array:
+    """A matrix, or its transpose, times a batch."""
+    x, y = matrix.createVecs()[:: -1 if transpose else 1]
+    product = np.empty((y.local_size, batch.shape[1]))
+    for j, column in enumerate(batch.T):
+        x.array_w[:] = column
+        (matrix.multTranspose if transpose else matrix.mult)(x, y)
+        product[:, j] = y.array_r
+    # Left alone, parallel vectors pile up until PETSc next collects its garbage.
+    x.destroy()
+    y.destroy()
+    return product

@@ -13,10 +13,10 @@ from mpi4py import MPI
 from scipy import sparse
 
 from ..errors import InputError, SolveError
-from .batch_matrix import Matrix, Sparsity, to_petsc
+from .batch_matrix import Matrix, Sparsity
 from .compiled import kernel
 from .krylov import ratio
-from .matrices import owned_rows
+from .matrices import owned_rows, to_petsc
 from .parallel import Array, total
 from .petsc_options import petsc_options
 from .small_cholesky import SmallCholesky

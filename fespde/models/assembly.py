@@ -7,7 +7,6 @@ import firedrake
 import numpy as np
 import ufl
 from firedrake.assemble import get_assembler
-from firedrake.petsc import PETSc
 from mpi4py import MPI
 from tsfc.ufl_utils import compute_form_data, extract_firedrake_constants
 from ufl.algorithms import expand_derivatives
@@ -28,20 +27,6 @@ def write(function: Any, dofs: Array) -> Any:
         data[...] = dofs[start : start + data.size].reshape(data.shape)
         start += data.size
     return function
-
-
-def multiply(matrix: PETSc.Mat, batch: Array, transpose: bool = False) -> Array:
-    """A matrix, or its transpose, times a batch."""
-    x, y = matrix.createVecs()[:: -1 if transpose else 1]
-    product = np.empty((y.local_size, batch.shape[1]), order="F")
-    for j, column in enumerate(batch.T):
-        x.array_w[:] = column
-        (matrix.multTranspose if transpose else matrix.mult)(x, y)
-        product[:, j] = y.array_r
-    # Left alone, parallel vectors pile up until PETSc next collects its garbage.
-    x.destroy()
-    y.destroy()
-    return product
 
 
 def inputs_of(form: ufl.Form) -> list[Any]:

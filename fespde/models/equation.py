@@ -11,8 +11,9 @@ from firedrake.petsc import PETSc
 from ufl.algorithms import expand_derivatives, extract_coefficients, extract_type
 
 from ..errors import InputError, SolveError
+from ..linalg.matrices import multiply
 from ..linalg.parallel import Array, total
-from .assembly import Assembly, derivative, multiply, pin_quadrature, read, write
+from .assembly import Assembly, derivative, pin_quadrature, read, write
 from .linear_solver import LinearSolver, Options
 
 _NEWTON_STEPS = 50

@@ -15,8 +15,9 @@ from ufl.algorithms import extract_arguments
 from ..errors import InputError, SolveError, unknown_name
 from ..fem.probe import Probe
 from ..fem.space import FieldSpace
+from ..linalg.matrices import multiply, to_petsc
 from ..linalg.parallel import Array, Layout, total
-from .assembly import multiply, read, write
+from .assembly import read, write
 from .equation import Equation, Sensitivity, is_affine
 from .linear_solver import Options
 from .observations import Observations
@@ -175,9 +176,7 @@ class _Transfer:
         layout = Layout(space.comm, len(read(self.target)))
         points = layout.gather(points.reshape(layout.size, domain.geometric_dimension))
         rows = Probe(space.function_space, points).matrix.T.tocsr()
-        sizes = (space.layout.size, space.unknowns), (layout.size, layout.global_size)
-        csr = rows.indptr, rows.indices, rows.data
-        self._transpose = PETSc.Mat().createAIJ(sizes, csr=csr, comm=space.comm)
+        self._transpose = to_petsc(space.comm, rows, layout.size)
 
     def forward(self, fields: Array) -> Array:
         return fields if self._transpose is None else multiply(self._transpose, fields, True)

@@ -18,7 +18,7 @@ from scipy.special import gamma, kv
 
 from ..errors import InputError, unknown_name
 from ..fem.space import FieldSpace
-from ..linalg.matrices import from_owned_rows
+from ..linalg.matrices import to_petsc
 from ..linalg.parallel import Array
 from .anisotropy import principal_axes
 from .spde import require_positive
@@ -68,7 +68,7 @@ def periodic_springs(space: FieldSpace) -> PETSc.Mat:
         jumps = identity[here] - identity[there[nearest]]
         areas = masses[here] / masses[here].sum() * space.volume / (high - low)
         springs += jumps.T @ sparse.diags_array(areas) @ jumps
-    return from_owned_rows(space.layout, sparse.csr_array(springs)[space.layout.owned])
+    return to_petsc(space.comm, sparse.csr_array(springs)[space.layout.owned], space.layout.size)
 
 
 def extended_bounds(

@@ -9,7 +9,7 @@ from firedrake.petsc import PETSc
 from scipy import sparse
 
 from ..linalg.cholesky import Cholesky
-from ..linalg.matrices import from_owned_rows
+from ..linalg.matrices import to_petsc
 from ..linalg.parallel import Array
 from .deep_layer import Layer, Root, whole_rows
 from .fields import Given
@@ -83,7 +83,7 @@ class DeepTop(SPDEPrior):
     def precision_matrix(self) -> PETSc.Mat | None:
         if self.layer.root is not self._relative:
             return None
-        return from_owned_rows(self.space.layout, self.precision_rows())
+        return to_petsc(self.space.comm, self.precision_rows(), self.space.layout.size)
 
     def sparse_relative(self) -> Self:
         """The layer of the same local range and std with an even α."""

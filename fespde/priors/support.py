@@ -10,7 +10,7 @@ from firedrake.petsc import PETSc
 from scipy import sparse
 
 from ..fem.space import FieldSpace
-from ..linalg.matrices import from_owned_rows, owned_rows
+from ..linalg.matrices import owned_rows, to_petsc
 from .boundary import across
 
 
@@ -66,7 +66,7 @@ class Region(WholeMesh):
         weights = np.where(self.mask[i], 1.0, sources / counts[i])
         kept = sources | (j == i + layout.start)  # a diagonal, though zero, for the mass to join
         entries = weights[kept], (i[kept], j[kept])
-        return from_owned_rows(layout, sparse.csr_array(entries, shape=neighbours.shape))
+        return to_petsc(layout.comm, sparse.csr_array(entries, shape=neighbours.shape), layout.size)
 
     def _tensor(self, theta: Any) -> Any:
         """Isotropic regions share the others' compiled forms."""

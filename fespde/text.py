@@ -5,7 +5,7 @@ import difflib
 import re
 from pathlib import Path
 
-from ..errors import InputError
+from .errors import InputError
 
 # UTF-32 comes first: its little-endian mark begins with that of UTF-16.
 _MARKS = (
