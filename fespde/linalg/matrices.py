@@ -65,39 +65,3 @@ def add_keeping_zeros(*terms: sparse.csr_array) -> sparse.csr_array:
     i, j = np.hstack([part.coords for part in parts])
     entries = np.concatenate([part.data for part in parts])
     return sparse.coo_array((entries, (i, j)), shape=terms[0].shape).tocsr()
-
-
-def scaled(matrix: PETSc.Mat, left: float | Array, right: float | Array) -> PETSc.Mat:
-    """diag(left) · matrix · diag(right)."""
-    result, (x, y) = matrix.copy(), matrix.createVecs()
-    y.array[:], x.array[:] = left, right
-    result.diagonalScale(y, x)
-    return result
-
-
-def combine(*terms: tuple[float, PETSc.Mat | Array]) -> PETSc.Mat:
-    """The sum of weighted matrices. An array, which cannot come first, stands for a diagonal."""
-    (weight, first), *rest = terms
-    assert not isinstance(first, np.ndarray)
-    result = first.copy()
-    result.scale(weight)
-    for weight, term in rest:
-        if isinstance(term, np.ndarray):
-            diagonal = result.createVecLeft()
-            diagonal.array[:] = weight * term
-            result.setDiagonal(diagonal, PETSc.InsertMode.ADD_VALUES)
-        else:
-            result.axpy(weight, term, PETSc.Mat.Structure.UNKNOWN_NONZERO_PATTERN)
-    return result
-
-
-def multiply(matrix: PETSc.Mat, vectors: Array) -> Array:
-    """A square matrix times a batch."""
-    x, y = matrix.createVecs()
-    out = np.empty(vectors.shape)
-    for i in range(vectors.shape[1]):
-        x.array[:] = vectors[:, i]
-        matrix.mult(x, y)
-        out[:, i] = y.array_r
-    x.destroy(), y.destroy()
-    return out
