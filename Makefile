@@ -62,4 +62,5 @@ benchmark: install
 	$(MPIRUN) $(BIN)/python benchmarks/gradient.py --refinement 4
 
 benchmark-scaling: install
+	$(MPIRUN) $(BIN)/python benchmarks/growth.py
 	for n in 1 2 4 8 16; do mpirun --oversubscribe -n $$n $(BIN)/python benchmarks/scaling.py || exit; done

@@ -93,9 +93,20 @@ def test_the_factor_agrees_with_dense_algebra(seed, n):
     assert max(errors.values()) < 1e-10, errors
 
 
+def errors_and_speed_up():
+    """The speed-up is that of a sweep over strips of a square, if messages cost nothing."""
+    comm, points = MPI.COMM_WORLD, np.random.default_rng(0).random((12_000, 2))
+    points, layout = points[np.argsort(points[:, 0])], Layout(comm, len(points) // comm.size)
+    sequence = maximin(points)
+    parents = nearest_parents(points[sequence], np.argsort(sequence)[layout.owned], 10)
+    work = comm.allgather([len(own) for own, _ in Pattern(layout, sequence, parents).phases])
+    return errors_of_the_factor(0, 90), len(points) / np.max(work, axis=0).sum()
+
+
 @pytest.mark.parametrize("ranks", [2, 3])
-def test_the_factor_is_exact_on_any_partition(on_ranks, ranks):
-    errors = on_ranks(ranks, errors_of_the_factor, 0, 90)
+def test_the_factor_is_exact_on_any_partition_and_shares_its_work(on_ranks, ranks):
+    errors, speed_up = on_ranks(ranks, errors_and_speed_up)
+    assert speed_up > 0.7 * ranks
     assert max(errors.values()) < 1e-10, errors
 
 

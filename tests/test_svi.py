@@ -4,7 +4,7 @@ import firedrake
 import numpy as np
 import pytest
 from mpi4py import MPI
-from problems import dense_posterior, measured, rms, unit_space, whole
+from problems import dense_posterior, flow, measured, rms, unit_space, whole
 
 import fespde
 from fespde.inference.families import CovarianceFactor, PrecisionFactor
@@ -17,6 +17,18 @@ RAW = fespde.SVI(calibrate=False, start="prior")
 @pytest.fixture(scope="module")
 def prior():
     return fespde.Matern(unit_space(14), 0.4, 1.0, mean=0.0)
+
+
+def test_precise_wells_beside_a_survey_do_not_slow_the_mean():
+    space = unit_space(10)
+    prior = fespde.Matern(space, 0.5, 0.5, mean=0.0)
+    survey, _ = measured(prior, 600, 0.5, "velocity")
+    wells, _ = measured(prior, 40, 1e-3, "pressure")
+    model = flow(space, [*survey.observations, *wells.observations])
+    result = fespde.infer(prior, model, fespde.SVI(max_iterations=25))
+    exact = fespde.infer(prior, model, fespde.Laplace(samples=8))
+    assert result.summary.converged
+    assert rms((result.mean - exact.mean) / exact.std) < 0.3
 
 
 def test_a_full_pattern_recovers_the_exact_mean_and_covariance():
