@@ -17,6 +17,7 @@ from ..fem.space import FieldSpace
 from ..models.likelihood import Likelihood
 from ..models.protocol import Model
 from ..priors.anisotropy import in_user_units
+from ..priors.deep import Deep
 from ..priors.fourier import FourierLayers
 from ..priors.non_gaussian import Layered, NonCentred, is_linear
 from ..priors.protocol import Prior
@@ -52,6 +53,8 @@ def method_name(method: Method | LayerMethod) -> str:
 
 
 def default_method(prior: Prior | NonCentred, model: Model) -> type[Method | LayerMethod]:
+    if isinstance(prior, Deep):
+        return MarginalLaplace
     if isinstance(prior, FourierLayers) and model.linear:
         return LayerMCMC
     if isinstance(prior, NonCentred):  # a level set's mode is far less sharp than its samples
