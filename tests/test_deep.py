@@ -65,3 +65,27 @@ def test_the_derivatives_of_the_non_centred_map_are_exact(cells, dimension):
     ]
     assert np.log10(left[0] / left[1]) == pytest.approx(2, abs=0.05)
     assert loads.T @ slope == pytest.approx(at.adjoint(loads).T @ directions)
+
+
+def test_multigrid_gives_the_same_field(monkeypatch):
+    space, options = unit_space(12), {"std": 1.0, "smoothness": 1.5}
+    direct = fespde.Deep(space, **options).sample(np.random.default_rng(0), 1)
+    monkeypatch.setattr(fespde.FieldSpace, "suits_direct_solver", False)
+    iterated = fespde.Deep(space, **options).sample(np.random.default_rng(0), 1)
+    assert iterated == pytest.approx(direct, abs=1e-6)
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ({"range": [0.3, 0.1]}, "one number"),
+        ({"contrast": -1.0}, "contrast must be a positive"),
+        ({"hidden_layers": 0}, "whole number"),
+        ({"hidden_range": [0.1, 0.2]}, "one for each"),
+        ({"shortest": 0.5, "longest": 0.1}, "must lie below"),
+        ({"tolerance": 2.0}, "tolerance"),
+    ],
+)
+def test_bad_values_are_named(options, message):
+    with pytest.raises(fespde.InputError, match=message):
+        fespde.Deep(unit_space(4), **options)
