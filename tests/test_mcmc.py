@@ -37,7 +37,7 @@ def assert_matches(posterior, mean, std):
     assert np.abs(posterior.std / std - 1).max() < 4 * posterior.summary.std_error < 0.2
 
 
-@pytest.mark.parametrize(("sampler", "noise"), [("hmc", 0.01), ("pcn", 0.7)])
+@pytest.mark.parametrize(("sampler", "noise"), [("hmc", 0.01), ("nuts", 0.01), ("pcn", 0.7)])
 def test_samplers_match_a_linear_posterior(sampler, noise):
     prior, model, G = linear_problem(noise)
     posterior = fespde.infer(prior, model, fespde.MCMC(sampler=sampler, warmup=2))
@@ -68,7 +68,9 @@ def banana_problem(limit=np.inf):
     return fespde.Independent(space, 0.7, mean=0.1), model
 
 
-@pytest.mark.parametrize(("sampler", "limit"), [("hmc", np.inf), ("hmc", 0.8), ("pcn", 0.8)])
+@pytest.mark.parametrize(
+    ("sampler", "limit"), [("hmc", np.inf), ("hmc", 0.8), ("nuts", 0.8), ("pcn", 0.8)]
+)
 def test_a_curved_posterior_matches_quadrature(sampler, limit):
     prior, model = banana_problem(limit)
     posterior = fespde.infer(prior, model, fespde.MCMC(sampler=sampler, warmup=4))
@@ -183,7 +185,7 @@ def test_the_independent_prior_gives_the_exact_posterior():
         fespde.Independent(prior.space, std - 1)
 
 
-@pytest.mark.parametrize("setting", [{"sampler": "nuts"}, {"chains": 1}, {"r_hat": 0.9}])
+@pytest.mark.parametrize("setting", [{"sampler": "slice"}, {"chains": 1}, {"r_hat": 0.9}])
 def test_bad_settings_are_named(setting):
     with pytest.raises(fespde.InputError, match=next(iter(setting))):
         fespde.MCMC(**setting)

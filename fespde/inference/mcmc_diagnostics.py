@@ -41,7 +41,9 @@ def diagnose(traces: Array, unknowns: int) -> Mixing:
         return Mixing(np.inf, 0.0, 1.0)
     traces = traces[np.ptp(traces, axis=(1, 2)) > 0]  # the misfit, if no datum sees the field
     bulk, tail = array_stats.ess(traces), array_stats.ess(traces, method="tail", prob=0.05)
-    errors = array_stats.mcse(nodes, method="sd") / nodes.std(axis=(1, 2))
+    # ArviZ's own error of a std takes the ESS of the values, which flatters antithetic chains.
+    squares = (nodes - nodes.mean(axis=(1, 2), keepdims=True)) ** 2
+    errors = array_stats.mcse(squares, method="mean") / (2 * squares.mean(axis=(1, 2)))
     r_hat, ess = array_stats.rhat(traces).max(), min(bulk.min(), tail.min())
     return Mixing(float(r_hat), float(ess), float(np.sqrt(np.mean(errors**2))))
 
