@@ -1,9 +1,10 @@
 """How near the Matérn priors come to the exact Matérn field. Accuracy only, on one rank.
 
-python benchmarks/matern.py [covariance] [degree] [std] [extension] [fit]
+python benchmarks/matern.py [covariance] [degree] [std] [extension]
 """
 
 import sys
+from itertools import product
 from pathlib import Path
 from unittest import mock
 
@@ -18,10 +19,8 @@ from fespde import FieldSpace, Matern
 from fespde.fem.mesh_data import MeshData
 from fespde.linalg.matrices import owned_rows
 from fespde.linalg.rational import brasil
-from fespde.priors.anisotropy import in_user_units, principal_axes
 from fespde.priors.operator import EllipticOperator, LumpedMass
 from fespde.priors.power import OperatorPower
-from fespde.solvers import Direct
 
 SQUARE = [[0, 1], [0, 1]]
 SMOOTHNESSES = 0.5, 0.8, 1.0, 1.7, 2.5
@@ -45,26 +44,40 @@ def columns(prior, nodes):
     return prior.covariance((np.arange(prior.space.unknowns)[:, None] == nodes).astype(float))
 
 
+def largest_error(prior, length, cell, margin):
+    """From 100 random nodes and a corner to all others, among those `margin` or more inside."""
+    points = prior.space.points
+    among = np.flatnonzero(abs(points - 0.5).max(axis=1) <= 0.5 - margin + 1e-9)
+    corner = among[points[among].sum(axis=1).argmin()]
+    nodes = np.append(np.random.default_rng(0).choice(among, 100), corner)
+    distance, C = cdist(points[among], points[nodes]), columns(prior, nodes)
+    error = abs(C[among] - matern(distance / length, prior.smoothness))[distance > 2 * cell].max()
+    return error, abs(np.sqrt(C[nodes].diagonal()) - 1).max()
+
+
 def covariance():
-    print("Largest error of the covariance beyond two cells, over the variance; range 0.25")
-    for cells in (40, 80):
-        space, rng = unstructured(cells), np.random.default_rng(0)
-        depth = 0.5 - abs(space.points - 0.5).max(axis=1)
-        for place, among in {"a range inside": depth > 0.25, "anywhere": depth > -1}.items():
-            nodes = rng.choice(np.flatnonzero(among), 100)
-            distance, row = cdist(space.points[among], space.points[nodes]), []
-            for nu in SMOOTHNESSES:
-                actual = columns(Matern(space, 0.25, 1.0, smoothness=nu), nodes)[among]
-                error = abs(actual - matern(distance / 0.25, nu))[distance > 2 / cells].max()
-                row.append(f"ν = {nu}: {error:.1%}")
-            print(f"  {cells // 4} cells a range, both nodes {place}:", ", ".join(row))
+    print("Largest error of the covariance beyond two cells over the variance, and of the std")
+    print("  ν =", *SMOOTHNESSES)
+    length = 0.3
+    for cells, options in product((10, 20), ({}, {"boundary": "robin"})):
+        space = unstructured(count := round(cells / length))
+        rows = {"all nodes": [], "inside the extension's margin": []}
+        for nu in SMOOTHNESSES:
+            prior = Matern(space, length, 1.0, smoothness=nu, **options)
+            extension = fespde.extended_bounds(SQUARE, length, smoothness=nu).max() - 1
+            for row, margin in zip(rows.values(), (0, extension), strict=True):
+                row.append(
+                    "{:.1%} ({:.1%})".format(*largest_error(prior, length, 1 / count, margin))
+                )
+        for place, row in rows.items():
+            print(f"  {cells} cells a range, {options or 'default'}, {place}:", *row)
 
 
 def degree():
     print("Largest error of the covariance against the dense power, over the variance")
     space = unstructured(24)
     A = EllipticOperator(space, space.laplacian, LumpedMass(space, 30.0))
-    values, modes = eigh(owned_rows(A.matrix).toarray(), np.diag(A.mass.term))
+    values, modes = eigh(owned_rows(A.matrix()).toarray(), np.diag(A.mass.term))
     degrees, identity = range(1, 8), np.eye(space.unknowns)
     for nu in (0.5, 0.8, 1.7, 2.5):
         exact, errors = modes * values ** -(nu + 1) @ modes.T, []
@@ -121,33 +134,7 @@ def extension():
             print(f"  {boundary}, a = {bounds.max():.3f}: {error:.4f}")
 
 
-def fit():
-    print(
-        "1,000 points of an exact Matérn field: ranges 0.4 and 0.15, std 1, noise 0.1; all learned"
-    )
-    spaces = {
-        "64² squares": FieldSpace(fespde.rectangle(SQUARE, 64, "quadrilateral")),
-        "64² × 2 unstructured triangles": unstructured(64),
-        "40² squares of degree 2": FieldSpace(fespde.rectangle(SQUARE, 40, "quadrilateral"), 2),
-    }
-    for seed, angle in enumerate([-35, 10, 60]):
-        rng = np.random.default_rng(seed)
-        points = rng.uniform(size=(1000, 2))
-        u = np.linalg.solve(principal_axes([0.4, 0.15], [angle]), points.T).T
-        values = np.linalg.cholesky(matern(cdist(u, u), 1)) @ rng.normal(size=1000)
-        data = fespde.Observations(points, values + 0.1 * rng.normal(size=1000))
-        for name, space in spaces.items():
-            prior, model = Matern(space, anisotropic=True), Direct(space, [data])
-            learned = fespde.infer(prior, model, fespde.MAP()).summary.learned
-            found = in_user_units({k: each.value for k, each in learned.items()}, {})
-            found = {k: found[k] for k in ("long_range", "short_range", "angle", "std", "noise")}
-            print(
-                f"  angle {angle}, {name}:",
-                ", ".join(f"{k} {v:.3g}" for k, (v, _) in found.items()),
-            )
-
-
 if __name__ == "__main__":
-    cases = {case.__name__: case for case in (covariance, degree, std, extension, fit)}
+    cases = {case.__name__: case for case in (covariance, degree, std, extension)}
     for name in sys.argv[1:] or cases:
         cases[name]()
