@@ -5,7 +5,7 @@ import pytest
 from mpi4py import MPI
 from problems import unit_space
 from scipy.stats import multivariate_normal
-from test_priors import cube
+from test_priors import assert_close, cube, dense
 
 from fespde import Matern, Observations, Regional
 from fespde.inference.covariance import Covariance, invert
@@ -13,6 +13,7 @@ from fespde.inference.evaluator import Evaluator
 from fespde.inference.evidence import _hyperprior, evidence
 from fespde.inference.run import Costs
 from fespde.inference.target import Target
+from fespde.inference.traces import PrecisionDerivative
 from fespde.models.likelihood import Likelihood
 from fespde.solvers import Direct
 
@@ -73,3 +74,13 @@ def test_simulated_data_stand_in_where_no_sparse_derivative_serves(arguments, mo
     cells = 50 if "smoothness" in arguments else 5000  # so fine that round-off swamps Q′
     target = target_of(Matern(unit_space(cells, 1), **arguments).updated({"range": 1.0}))
     np.testing.assert_allclose(score(target), dense_score(target), atol=0.3)
+
+
+def test_the_precisions_derivative_in_the_range_is_the_formulas():
+    space, kappa2 = unit_space(6), 8 / 0.5**2
+    prior = Matern(space, std=1.0, boundary="neumann").updated({"range": 0.5})
+    A = dense(space.laplacian) + kappa2 * np.diag(space.lumped_mass)
+    Q = A / space.lumped_mass @ A / (4 * np.pi * kappa2)
+    derivative = PrecisionDerivative(prior, "range")
+    assert_close(derivative.rows().toarray(), 2 * Q - A / np.pi, 1e-5)
+    assert_close(derivative(np.eye(len(Q))), 2 * Q - A / np.pi, 1e-5)

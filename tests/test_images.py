@@ -118,6 +118,20 @@ def test_the_blur_is_scipys_convolution(ranks, on_ranks):
     assert sides[0] == pytest.approx(sides[1])
 
 
+def test_a_blur_too_wide_to_factor_gives_the_same_posterior(monkeypatch):
+    grid, rng = fespde.PixelGrid((10, 12)), np.random.default_rng(0)
+    data = [grid.observations(rng.normal(np.sin(np.indices(grid.shape).sum(axis=0) / 3), 0.1))]
+    prior = fespde.Matern(grid.space, 8.0, mean=0.0)
+    exact = fespde.infer(prior, Blur(grid.space, data, 1.0))
+    monkeypatch.setattr("fespde.solvers.blur._AFFORDABLE", 0)
+    monkeypatch.setattr("fespde.inference.covariance.LOW_RANK_BYTES", 0)
+    found = fespde.infer(prior, Blur(grid.space, data, 1.0))
+    assert "Cholesky" in exact.summary.error_bars and "perturbed" in found.summary.error_bars
+    assert found.summary.converged
+    assert np.all(abs(found.mean - exact.mean) < 0.2 * exact.std)
+    assert np.median(found.std / exact.std) == pytest.approx(1, abs=0.1)
+
+
 def test_a_blur_damps_a_wave_between_the_nodes():
     space, x = fespde.FieldSpace(fespde.interval([0, 1], 400)), np.array([0.3333, 0.5071, 0.6])
     model = Blur(space, [fespde.Observations(x, 0 * x)], 0.03)
