@@ -17,6 +17,7 @@ from ..priors.non_gaussian import Basis, Expansion, Layered, TopLayer
 from .target import Target
 
 BLOCK = 64
+ROOT_ENTRIES = 5e7
 
 
 def by_blocks(operator: Operator, size: int) -> Array:
@@ -60,7 +61,11 @@ class Data:
 
     def covariance(self, top: Any) -> Array:
         """J C Jᵀ."""
-        return by_blocks(lambda e: self.tangent(top.covariance(self.adjoint(e))), len(self.rows))
+        count = len(self.rows)
+        if count * self.layout.global_size > ROOT_ENTRIES:
+            return by_blocks(lambda e: self.forward(top, self.backward(top, e)), count)
+        root = by_blocks(lambda e: self.backward(top, e), count)  # half of the solves
+        return self.layout.gram(root, root)
 
     @cached_property
     def jacobian(self) -> sparse.csr_array | None:

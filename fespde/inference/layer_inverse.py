@@ -36,13 +36,15 @@ def exact(setting: Setting, top: TopLayer, analysis: Analysis) -> Inverse:
 
 
 def approximate(setting: Setting, top: TopLayer, analysis: Analysis) -> Operator:
-    """A preconditioner, which is worth as much work as a hundred steps can repay."""
-    relative = top.sparse_relative() or top
-    if inverse := _sparse(setting, relative, analysis):
-        return inverse.solve
+    """A preconditioner for the next hundred steps.
+
+    Over so many, Σ's own factor repays its cost: one of another smoothness needs several times the
+    iterations.
+    """
     if len(setting.scale) <= DENSE_ROWS:
-        return _dense(setting, top).solve
-    return _low_rank(setting, top)
+        return exact(setting, top, analysis).solve
+    inverse = _sparse(setting, top.sparse_relative() or top, analysis)
+    return inverse.solve if inverse else _low_rank(setting, top)
 
 
 def _sparse(setting: Setting, top: TopLayer, analysis: Analysis) -> Inverse | None:

@@ -103,7 +103,7 @@ class LayerMCMC:
         traces, values = np.array(chains.traces), shared.values
         mixing = chains.mixing(shared.prior.space.unknowns)
         checks = mixing_checks(mixing, self.r_hat, self.ess) + rejection_checks(chains.counts)
-        quantiles = np.quantile(traces[..., : len(values.guesses)], [0.025, 0.5, 0.975], (0, 1))
+        quantiles = np.quantile(traces, [0.025, 0.5, 0.975], (0, 1))[:, : len(values.guesses)]
         low, learned, high = map(values.at, quantiles)
 
         target, kept = shared.data.target.updated(learned), chains.kept.shape[1]

@@ -64,7 +64,6 @@ class Sampler(ABC):
     ) -> None:
         self.shared, self.log_steps, self.rng = shared, log_steps.copy(), rng
         self.here, self.counts = self._position(hidden, coordinates), Counter[str]()
-        self._potential: float | None = None
 
     @abstractmethod
     def potential(self, at: Position, ceiling: float = math.inf) -> float:
@@ -74,18 +73,19 @@ class Sampler(ABC):
     def solve(self, right: Array, start: Array | None = None) -> Array:
         """Σ⁻¹ times a column, here."""
 
-    def renew(self) -> None:  # noqa: B027
-        """Draw the auxiliary variables that change before every step."""
-
     def draw(self) -> tuple[Array, Array]:
-        """The field's mean and a draw of it, given the data and the hidden layers."""
+        """The field's mean and a draw of it, given the data and the hidden layers.
+
+        On the way it draws what the next steps may hold: `noise`, which is that draw's ξ, and
+        z ~ N(0, Σ⁻¹), in the first guess's units so that it stays the same if the noise level moves.
+        """
         here, data = self.here, self.shared.data
         here.solved = self.solve(here.setting.residual, here.solved)
-        noise, simulated = self._simulate()
-        solved = np.hstack([here.solved, here.solved - self.solve(simulated)])
-        noises = here.setting.backward(here.top, solved)
+        noise = data.white_noise(self.rng)
+        z = self.solve(self.rng.normal(here.setting.forward(here.top, noise)))
+        noises = here.setting.backward(here.top, np.hstack([here.solved, here.solved - z]))
         noises[:, 1:] += noise
-        self.noise, self._potential = noises[:, 1:].copy(), None
+        self.noise, self.z = noises[:, 1:].copy(), scale_rows(1 / here.setting.scale, z)
         mean, draw = here.top.mean + data.colour(here.top, noises).T
         return mean, draw
 
@@ -97,6 +97,7 @@ class Sampler(ABC):
 
     def advance(self, gain: float) -> None:
         """The steps between two draws. A `gain` above 0 adapts them, and so is for warm-up."""
+        self._potential = self.potential(self.here)
         values = self.rng.permutation(len(self.here.coordinates))[:VALUE_STEPS]
         for kind in [*(1 + values), *[0] * STEPS]:
             chance = self._step(kind)
@@ -112,9 +113,6 @@ class Sampler(ABC):
         else:
             fresh = self.shared.prior.hidden.sample(self.rng, 1)[:, 0]
             hidden = math.sqrt(1 - size**2) * hidden + size * fresh
-        self.renew()
-        if self._potential is None:
-            self._potential = self.potential(here)
         # Drawn first, so that an iterative solve can stop as soon as the proposal is lost.
         ceiling = self._potential + self.rng.exponential()
         ceiling += values.cost(here.coordinates) - values.cost(coordinates)
@@ -137,11 +135,6 @@ class Sampler(ABC):
         shared = self.shared
         setting = setting or Setting.at(shared.data, shared.prior, shared.values.at(coordinates))
         return Position(hidden, coordinates, setting, setting.prior.given(hidden))
-
-    def _simulate(self) -> tuple[Array, Array]:
-        """A draw of ξ from its prior, and the data's from N(0, Σ) that goes with it."""
-        noise = self.shared.data.white_noise(self.rng)
-        return noise, self.rng.normal(self.here.setting.forward(self.here.top, noise))
 
 
 class Marginal(Sampler):
@@ -169,12 +162,12 @@ class Iterative(Sampler):
     _preconditioner = None
 
     def least_squares(
-        self, at: Position, right: Array, start: Array | None, ceiling: float = math.inf
+        self, at: Position, right: Array, start: Array | None, tolerance: float, ceiling: float
     ) -> LeastSquares:
         if not self._preconditioner:
             self._preconditioner = approximate(at.setting, at.top, self.shared.analysis)
         forward, backward = (partial(f, at.top) for f in (at.setting.forward, at.setting.backward))
-        layout, tolerance = self.shared.data.layout, self.shared.tolerance
+        layout = self.shared.data.layout
         result = lsqr(
             layout, forward, backward, self._preconditioner, right, tolerance, start, ceiling
         )
@@ -182,25 +175,22 @@ class Iterative(Sampler):
         return result
 
     def solve(self, right: Array, start: Array | None = None) -> Array:
-        return self.least_squares(self.here, right, start).vector
+        return self.least_squares(self.here, right, start, self.shared.tolerance, math.inf).vector
 
 
 class DeterminantFree(Iterative):
     """The density of z ~ N(0, Σ⁻¹) cancels the determinant, which leaves ½ rᵀΣ⁻¹r + ½ zᵀΣz."""
 
-    def renew(self) -> None:
-        # In the first guess's units, so that z stays the same when the noise level moves.
-        self._z = scale_rows(1 / self.here.setting.scale, self.solve(self._simulate()[1]))
-        self._potential = None
-
     def potential(self, at: Position, ceiling: float = math.inf) -> float:
-        setting, z = at.setting, scale_rows(at.setting.scale, self._z)
+        setting, z = at.setting, scale_rows(at.setting.scale, self.z)
         loads = setting.backward(at.top, z)
         square = np.vdot(z, z) + self.shared.data.layout.dot(loads, loads)[0]
         rest = float(square / 2 - np.log(setting.scale).sum())
         if math.isnan(at.energy):
-            start, limit = self.here.solved, 2 * (ceiling - rest)
-            at.solved, at.energy, _ = self.least_squares(at, setting.residual, start, limit)
+            # The energy's error is at most the square of the residual.
+            bounds = math.sqrt(self.shared.tolerance), 2 * (ceiling - rest)
+            result = self.least_squares(at, setting.residual, self.here.solved, *bounds)
+            at.solved, at.energy = result.vector, result.energy
         return at.energy / 2 + rest
 
 
