@@ -5,7 +5,7 @@ from functools import cache
 import numpy as np
 import pytest
 from test_evidence import scores
-from test_priors import FAMILY, SQUARE, matern
+from test_priors import FAMILY, SQUARE, cube, matern
 
 import fespde
 from fespde import Matern, Observations, Regional
@@ -75,6 +75,19 @@ def test_anisotropy_is_learned():
     assert found["angle"][0] == pytest.approx(-35, abs=10)
     assert found["long_range"][0] == pytest.approx(0.4, rel=0.25)
     assert found["short_range"][0] == pytest.approx(0.15, rel=0.25)
+
+
+def test_anisotropy_is_learned_in_3d():
+    # So coarse a mesh holds no exact Matérn field, so the truth is a draw on that mesh. It
+    # tells the ranges' ratios far better than their geometric mean, which is therefore given.
+    space, given = cube(7), {"std": 1.0, "mean": 0.0, "boundary": "robin"}
+    truth = Matern(space, [1.2, 0.6, 0.3], angle=[-40, 20, 30], **given)
+    values = truth.sample(np.random.default_rng(0), 1)[:, 0]
+    prior = Matern(space, 0.6, anisotropic=True, **given)
+    found = in_user_units(learned(prior, space.points, values, 0.01), {})
+    ranges = [0.6 * found[f"{axis}_factor"][0] for axis in ("long", "middle", "short")]
+    assert ranges == pytest.approx([1.2, 0.6, 0.3], rel=0.25)
+    assert [found[k][0] for k in ("angle", "dip", "roll")] == pytest.approx([-40, 20, 30], abs=10)
 
 
 @pytest.mark.parametrize("nu", [0.7, 2.5])
