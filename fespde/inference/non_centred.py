@@ -74,8 +74,8 @@ def _pushed_gaussian(prior: NonCentred, outcome: Outcome, run: Run) -> Outcome:
         mean, samples = pairs.mean(axis=1), pairs[:, :count]
         prior_std = fluctuations(target.prior, run.rng("prior std"), count).std(axis=1)
     if isinstance(at, Saturating):
-        checks = [each for each in checks if each.name != "Gaussian shape"]
-        checks.append(_sample_fit(target, samples[:, :TRIED], latent.misfit))
+        # These replace the method's own, which extrapolate along the tangent.
+        checks += [*fit_checks(latent), _sample_fit(target, samples[:, :TRIED], latent.misfit)]
     description = f"{count} samples of the prior's latent vector, with {bars.description}"
     error = (2 * count) ** -0.5
     bars = ErrorBars(pairs.std(axis=1), prior_std, samples - mean[:, None], description, error)
