@@ -82,6 +82,11 @@ def test_the_first_terms_approach_the_solution_of_the_equation():
     assert errors[0] > 2 * errors[1] > 4 * errors[2]
 
 
+def test_a_series_that_diverges_is_warned_of():
+    with pytest.warns(UserWarning, match="Lower terms"):
+        PseudoDifferential(unit_space(64, 1), sigma="1 + abs(x - 0.5)", terms=6, margin=0)
+
+
 def test_the_range_and_the_std_are_materns_on_an_unstructured_mesh():
     space = fespde.FieldSpace(fespde.read_mesh(Path(__file__).parents[1] / "meshes/aquifer.msh"))
     length = np.ptp(space.mesh.bounds, axis=1).max() / 3

@@ -1,6 +1,7 @@
 """Fields from a symbol and its parametrix (Afkham, Soto, Karamehmedović, Roininen)."""
 
 import math
+import warnings
 from collections.abc import Mapping, Sequence
 from functools import cached_property
 
@@ -110,6 +111,34 @@ class PseudoDifferential:
             )
             self._variation = self._symbol(slow, _VARIATION_ORDER, 1)[()]
             self._variation /= torus.norm(self._variation)
+        if terms > 1:
+            self._warn_of_divergence(terms)
+
+    def _warn_of_divergence(self, terms: int) -> None:
+        """The series is asymptotic: where σ changes within a range, its terms soon grow."""
+        torus, comm, rng = self._torus, self.space.comm, np.random.default_rng(0)
+        squares = np.zeros((self.space.layout.size, 2))
+        for _ in range(8):
+            noise, hidden = torus.spectrum(rng.standard_normal((2, torus.size)))[:, None]
+            operator = self._fixed
+            if not self.linear:
+                t = self._varied(torus.synthesise(self._variation * hidden[0]))[0]
+                operator = SymbolOperator(torus, self._table, t, differentiable=False)
+            squares += (torus.interpolation @ total(comm, operator.corrections(noise).T)) ** 2
+        leading, others = np.sqrt(self.space.average(squares))
+        if others > leading / 2:
+            warnings.warn(
+                f"the corrections in the prior's {terms} terms are {others / leading:.2g} times its"
+                " leading term, so the series does not hold. Lower terms, or smooth σ.",
+                stacklevel=3,
+            )
+
+    def _varied(self, z: Array) -> tuple[Array, Array]:
+        """ln σ, and its slope in the standard normal field z."""
+        excess = np.maximum(np.abs(z) - _GAUSSIAN, 0)
+        bent = np.tanh(excess)
+        t = self._t + self._spread * (z - np.sign(z) * (excess - bent))
+        return t, self._spread * (1 - bent**2)
 
     def _log_sigma(self, range: Given, sigma: Given | None) -> float | Array:
         if sigma is not None:
@@ -158,9 +187,7 @@ class _Draw:
         if not all(np.isfinite(part).all() for part in (noise, hidden, level)):
             raise SolveError("the prior's latent vector is not finite.")
         if prior._spread:
-            excess = np.maximum(np.abs(z := hidden[0]) - _GAUSSIAN, 0)
-            t = prior._t + prior._spread * (z - np.sign(z) * (excess - (bent := np.tanh(excess))))
-            self._link = prior._spread * (1 - bent**2)
+            t, self._link = prior._varied(hidden[0])
             self._operator = SymbolOperator(self._torus, prior._table, t, differentiable=True)
             values, self._slopes = self._operator.linearised(noise)
         else:

@@ -62,6 +62,14 @@ class SymbolOperator:
                 slopes[orders] += self._times(value, monomial[:i] + monomial[i + 1 :])
         return values, slopes
 
+    def corrections(self, spectrum: Spectrum) -> Array:
+        """The leading term of the result, and the sum of the others."""
+        values = np.zeros((2, self.torus.size))
+        for rows, waves in self._waves(spectrum):
+            later = np.array([bool(monomial) for monomial in self.table.monomials[rows]])
+            values += np.array([~later, later]) @ (self._weights[rows] * waves[:, 0])
+        return values
+
     def _times(self, values: Array, monomial: Monomial) -> Array:
         for orders in monomial:
             values = values * self._jets[orders]
