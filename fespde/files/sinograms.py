@@ -1,8 +1,6 @@
 """A sinogram that is stored as an image, its angles, and a mesh for its rays."""
 
-import io
 import math
-import re
 from collections.abc import Sequence
 from pathlib import Path
 
@@ -14,12 +12,10 @@ from ..fem.mesh import Mesh
 from ..fem.shapes import rectangle
 from ..linalg.parallel import Array
 from ..models.observations import Observations
-from ..text import decode, read_bytes
+from .angles import read_angles
 from .images import read_image
 from .measurements import Measurements, doubts_about_angles
-from .numerals import is_number, parse
 from .problem_file import EvenAngles, SinogramSource
-from .tables import Table
 
 _MOST_CELLS = 2048
 
@@ -33,7 +29,7 @@ def read_sinogram(
     if np.isnan(pixels).all():
         raise InputError(f"{path}: every pixel is masked. A mask is white where one is known.")
     if isinstance(angles, Path):
-        angles = _read_angles(angles).tolist()
+        angles = read_angles(angles).tolist()
     by_rows = keys.rows == "angles"
     if isinstance(angles, EvenAngles):
         angles = (angles.start + angles.step * np.arange(pixels.shape[not by_rows])).tolist()
@@ -55,35 +51,6 @@ def read_sinogram(
     )
     headings = {"angle": "row" if by_rows else "column", "offset": "column" if by_rows else "row"}
     return Measurements(path, rays, np.empty(0, int), headings, [f"{name}: {n}" for n in notes])
-
-
-def _read_angles(path: Path) -> Array:
-    """An NPY vector, bare numbers, or a table's column of angles."""
-    content = read_bytes(path)
-    if content.startswith(b"\x93NUMPY"):
-        try:
-            angles = np.load(io.BytesIO(content)).astype(float).squeeze()
-        except (ValueError, TypeError, EOFError):
-            raise InputError(f"{path}: holds no array of numbers. Save it again.") from None
-    elif (angles := _bare_numbers(path, content)) is None:
-        table = Table.read(path)
-        column = table.require(["angle"])["angle"]
-        angles = table.numbers([column])[:, 0] * table.degrees_in_unit(column)
-    if angles.ndim > 1 or not np.isfinite(angles).all():
-        raise InputError(f"{path}: give the angles as one row or column of numbers, with no gaps.")
-    return np.atleast_1d(angles)
-
-
-def _bare_numbers(path: Path, content: bytes) -> Array | None:
-    if content.startswith((b"PK", b"\xd0\xcf")):  # a workbook
-        return None
-    text = re.sub(r"#.*", "", decode(path, content)).strip()
-    # On a single line commas part the numbers, unless something else does.
-    one_line = "\n" not in text and not re.search(r"[;\t]|\d +\d", text)
-    words = re.split(r"[\s,]+" if one_line else r",?[\s;]+", text.strip(",;"))
-    if not all(map(is_number, words)):
-        return None
-    return np.array([parse(word, "," if "," in word else ".") for word in words], float)
 
 
 def _doubts(values: Array, angles: Array, axis: float, by_rows: bool) -> list[str]:
