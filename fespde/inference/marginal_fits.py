@@ -62,8 +62,7 @@ class Linearised:
         self._sparse = isinstance(point.prediction, SparsePrediction)
         self._sparse &= self.space.suits_direct_solver
         root, size = top.layer.root, data * self.space.unknowns
-        # Each row of a dense J costs three passes through the layer, and a probe some thirty.
-        few = data <= FEW_DATA and 8 * size < LOW_RANK_BYTES / 8
+        few = data <= FEW_DATA and 8 * 8 * size < LOW_RANK_BYTES  # eight arrays of J's size
         if few and (data <= 100 or not self._sparse):
             self.way = "dense"
         elif self._sparse and root.alpha == 2 and self._jacobian[1].nnz <= SHORT_ROW * data:
@@ -77,16 +76,14 @@ class Linearised:
         data = point.residual[:, None] + point.tangent(offset)
         if self.way == "dense":
             return self._dense(point, data)
-        return (
-            self._by_takahashi(point, data)
-            if self.way == "sparse"
-            else self._by_probes(point, data, start)
-        )
+        if self.way == "sparse":
+            return self._by_takahashi(point, data)
+        return self._by_probes(point, data, start)
 
-    def _white_data(self, count: int) -> Array:
-        return np.random.default_rng(self._seed).choice(
-            [-1.0, 1.0], (len(self.point.values), count)
-        )
+    def _signs(self, count: int) -> Array:
+        """Simulated noise, which estimates a trace better than normal noise does."""
+        shape = len(self.point.values), count
+        return np.random.default_rng(self._seed).choice([-1.0, 1.0], shape)
 
     @cached_property
     def _jacobian(self) -> tuple[sparse.csr_array, sparse.csr_array]:
@@ -102,9 +99,8 @@ class Linearised:
 
     def _hessian(self, top: DeepTop, noise: Array) -> sparse.csr_array:
         own, whole = self._jacobian
-        return top.precision_rows() + sparse.csr_array(
-            own.T @ sparse.diags_array(noise**-2) @ whole
-        )
+        gram = own.T @ sparse.diags_array(noise**-2) @ whole
+        return top.precision_rows() + sparse.csr_array(gram)
 
     def _by_takahashi(self, point: Point, data: Array) -> Fit:
         """For α = 2, where Q = A D A with a diagonal D ∝ κ^(−2ν)."""
@@ -141,7 +137,7 @@ class Linearised:
         return Fit(
             top.mean[:, None] + reduction @ (root.T @ data),
             B @ residual,
-            noises @ (V.T @ self._white_data(PROBES)),
+            noises @ (V.T @ np.random.default_rng(self._seed).normal(size=(len(V), PROBES))),
             residual[:, 0],
             float(np.log(eigenvalues).sum()),
             coloured.adjoint(rows @ root)[0].sum(axis=1),
@@ -171,7 +167,7 @@ class Linearised:
             np.random.default_rng(self._seed + 1),
         )
         draws = np.hstack([np.zeros((layout.size, 1)), self.space.white_noise(rng, PROBES)])
-        data = np.hstack([data, self._white_data(PROBES)])
+        data = np.hstack([data, self._signs(PROBES)])
         fields = solve(top.layer.whiten_transposed(draws) / top.std + point.adjoint(data))
         noise, simulated = np.hsplit(top.layer.whiten(fields) / top.std - draws, [1])
         residuals = data - point.tangent(fields)
@@ -195,7 +191,7 @@ class Linearised:
             H = self._hessian(top, point.target.likelihood.noise)
             return Cholesky(layout, H, self._analysis).solve
         # A dense JᵀJ has few eigenvalues that are not zero, so those exceed its diagonal.
-        diagonal = 2 * np.mean(point.adjoint(self._white_data(32)) ** 2, axis=1)
+        diagonal = 2 * np.mean(point.adjoint(self._signs(32)) ** 2, axis=1)
         if self.space.suits_direct_solver:
             shape = layout.size, layout.global_size
             H = top.precision_rows() + sparse.diags_array(
