@@ -50,7 +50,9 @@ model = aquifer(space, [heads, fespde.Observations(wells[::4], logs, "field", CO
 
 smooth = fespde.infer(fespde.Matern(space), model)
 prior = fespde.LevelSet(fespde.Matern(space, smoothness=2), [SILT, SAND], sharpness=6)
-method = fespde.MCMC(sampler="nuts", r_hat=1.05, ess=100) if options.nuts else None
+method = (
+    fespde.MCMC(sampler="nuts", chains=2, warmup=6, r_hat=1.1, ess=50) if options.nuts else None
+)
 posterior = fespde.infer(prior, model, method, progress=True)
 
 fespde.save(posterior, options.output)

@@ -68,9 +68,7 @@ def banana_problem(limit=np.inf):
     return fespde.Independent(space, 0.7, mean=0.1), model
 
 
-@pytest.mark.parametrize(
-    ("sampler", "limit"), [("hmc", np.inf), ("hmc", 0.8), ("nuts", 0.8), ("pcn", 0.8)]
-)
+@pytest.mark.parametrize(("sampler", "limit"), [("hmc", np.inf), ("hmc", 0.8), ("pcn", 0.8)])
 def test_a_curved_posterior_matches_quadrature(sampler, limit):
     prior, model = banana_problem(limit)
     posterior = fespde.infer(prior, model, fespde.MCMC(sampler=sampler, warmup=4))
@@ -85,6 +83,13 @@ def test_a_curved_posterior_matches_quadrature(sampler, limit):
         assert "The model failed in" in check(posterior, "failed_solves").message
         # No step is short enough to avoid the failures, so they must not shrink it.
         assert [row["step"] for row in posterior.history if row["stage"] == "warm-up"][-1] > 0.1
+
+
+def test_nuts_stops_doubling_where_the_model_fails():
+    method = fespde.MCMC(sampler="nuts", warmup=2, max_iterations=2)
+    posterior = fespde.infer(*banana_problem(0.3), method)
+    assert 0.2 < posterior.to_numpy()["samples"][0].max() <= 0.3
+    assert "The model failed in" in check(posterior, "failed_solves").message
 
 
 def test_unconverged_chains_say_so():

@@ -140,7 +140,7 @@ def test_rows_in_any_order_and_later_additions_load(saved, tmp_path):
         file["samples/deviations"][:] = file["samples/deviations"][()][:, order]
         file["space/cells"][:] = np.argsort(order)[file["space/cells"][()]]
         file["fields/length_scale"] = np.ones(20)
-        file["summary"][()] = json.dumps(json.loads(file["summary"][()]) | {"chains": 4})
+        file["summary"][()] = json.dumps(json.loads(file["summary"][()]) | {"later": 4})
     assert_same(fespde.load(path), saved[0])
 
 

@@ -43,8 +43,8 @@ def band_figure(
     x = view.points[:, 0]
     ax.plot(x, m, label="estimate", zorder=3)
     if std.finite.size:
-        ends = [end.values[0] for end in band] if band else [m - 1.96 * s, m + 1.96 * s]
-        ax.fill_between(x, *ends, alpha=0.22, lw=0, label="95% band")
+        low, high = [end.values[0] for end in band] if band else [m - 1.96 * s, m + 1.96 * s]
+        ax.fill_between(x, low, high, alpha=0.22, lw=0, label="95% band")
     if direct:
         points = np.concatenate([fit.observations.points[:, 0] for fit in direct])
         values = np.concatenate([fit.observations.values.ravel() for fit in direct])

@@ -110,7 +110,8 @@ def house_style() -> Iterator[None]:
 def render(figure: Figure, file_format: str = "png") -> bytes:
     buffer = io.BytesIO()
     # Left to lay the figure out, savefig would draw it twice.
-    ConstrainedLayoutEngine(h_pad=0.07, w_pad=0.07).execute(figure)
+    # One pass leaves too little room for a colour bar's labels, hence the margin.
+    ConstrainedLayoutEngine(h_pad=0.07, w_pad=0.07, rect=(0, 0, 0.985, 1)).execute(figure)
     figure.set_layout_engine(None)
     figure.savefig(buffer, format=file_format)
     return buffer.getvalue()

@@ -311,6 +311,6 @@ class _Builder:
         with self.file.section("inference") as keys:
             name = self.types["method"] = _choose(keys, "method", METHODS, default_name)
             seed = self.call(_seeded, {"seed": keys.pop("seed", 0)})
-            method = self.call(METHODS[name], keys, elsewhere=["method", "seed"])
+            method: Any = self.call(METHODS[name], keys, elsewhere=["method", "seed"])
             require_suited(prior, method)
             return method, seed

@@ -178,6 +178,7 @@ def _posterior(
         for each, part in zip(likelihood.observations, likelihood.parts, strict=True)
     ]
     learned = in_user_units(point.target.learned, outcome.intervals)
+    chains = getattr(method, "chains", 0)
     summary = Summary(
         method=method_name(method),
         converged=bool(outcome.converged),
@@ -190,8 +191,8 @@ def _posterior(
         seconds={**run.costs.seconds, "total": seconds},
         learned={name: Estimate(*estimate) for name, estimate in learned.items()},
         checks=outcome.checks,
-        gaussian=gaussian_prior and not bars.chains,
-        chains=bars.chains,
+        gaussian=gaussian_prior and not chains,
+        chains=chains,
     )
     samples = bars.deviations
     samples += point.field[:, None]

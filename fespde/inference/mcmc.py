@@ -160,7 +160,6 @@ class MCMC:
             tally.kept[:, chosen] - tally.mean[:, None],
             f"{self.chains} Markov chains ({self.sampler}) of {tally.draws:,} draws each",
             mixing.std_error,
-            self.chains,
         )
 
 

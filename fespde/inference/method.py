@@ -14,17 +14,13 @@ from .target import Point, Target
 
 @dataclass(frozen=True, eq=False)
 class ErrorBars:
-    """`deviations` are samples less the mean; `std_error` is the std's relative standard error.
-
-    Samples from Markov `chains` come chain after chain, as many from each.
-    """
+    """`deviations` are samples less the mean; `std_error` is the std's relative standard error."""
 
     std: Array
     prior_std: Array
     deviations: Array
     description: str
     std_error: float = 0.0
-    chains: int = 0
 
 
 @dataclass(frozen=True, eq=False)
@@ -43,7 +39,7 @@ class Outcome:
 
 
 class Method(Protocol):
-    """A frozen dataclass of settings."""
+    """A frozen dataclass of settings. If one is `chains`, the samples come chain after chain."""
 
     def fit(self, target: Target, run: Run) -> Outcome: ...
 

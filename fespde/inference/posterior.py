@@ -197,7 +197,8 @@ class Posterior:
         except ImportError:
             raise InputError('to_arviz needs ArviZ. Run: pip install "fespde[arviz]"') from None
         whole = self.to_numpy()
-        draws = whole["samples"].T.reshape(self.summary.chains or 1, -1, self.space.unknowns)
+        chains = np.array_split(whole["samples"].T, self.summary.chains or 1)
+        draws = np.stack([chain[: len(chains[-1])] for chain in chains])
         tree = from_dict({"posterior": {"field": draws}}, dims={"field": ["node"]})
         places = {axis: ("node", x) for axis, x in zip("xyz", whole["points"].T, strict=False)}
         tree["posterior"] = tree["posterior"].to_dataset().assign_coords(places)
