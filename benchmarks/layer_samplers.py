@@ -1,7 +1,7 @@
 """The three samplers of layered priors against importance sampling, on a tiny problem.
 
-A deep prior on 13 nodes sees a jump through 8 measurements. The reference weighs draws of the hidden
-layer by their marginal likelihood, in dense algebra. With a huge noise, it is the prior itself.
+A deep prior on 13 nodes sees a jump through 8 measurements. The reference weighs draws of the
+hidden layer by their marginal likelihood, in dense algebra. With a huge noise, it is the prior.
 """
 
 import argparse
@@ -36,14 +36,15 @@ def rms(values):
 
 
 parser = argparse.ArgumentParser(description=__doc__)
-parser.add_argument("--iterations", type=int, default=30, help="of 100 steps of each chain")
-parser.add_argument("--draws", type=int, default=6000, help="of importance sampling")
+parser.add_argument("--iterations", type=int, default=20, help="of 100 steps of each chain")
+parser.add_argument("--draws", type=int, default=4000, help="of importance sampling")
+parser.add_argument("--noise", type=float, nargs="+", default=[0.1, 1e6])
 options = parser.parse_args()
 space, t = fespde.FieldSpace(fespde.interval([0, 1], 12)), np.linspace(0.05, 0.95, 8)
 values = {"range": 0.8, "std": 1.0, "mean": 0.0, "hidden_range": 0.5, "contrast": 1.5}
 prior = fespde.Deep(space, smoothness=1.0, shortest=0.1, **values)
 print("Rms distances from the reference, in its stds, and the std over the reference's")
-for noise in (0.1, 1e6):
+for noise in options.noise:
     data = fespde.Observations(t[:, None], np.sign(t - 0.5), "field", noise)
     model = Direct(space, [data])
     means, stds, size = importance_sampling(prior, model, noise, options.draws)
@@ -52,10 +53,10 @@ for noise in (0.1, 1e6):
         length = {"warmup": 2, "max_iterations": options.iterations, "ess": 1e9}
         result = fespde.infer(prior, model, fespde.LayerMCMC(sampler=sampler, **length))
         field, ranges = ([result.mean, result.fields["range"]] - means) / stds
-        ratio, last = result.std / stds[0], result.history[-1]
+        ratio, mixing = result.std / stds[0], {c.name: c.value for c in result.summary.checks}
         print(
             f"  {sampler:17} field {rms(field):.3f}, local range {rms(ranges):.3f}, std"
-            f" {ratio.min():.2f} to {ratio.max():.2f}; R-hat {last.get('r_hat', np.nan):.3f},"
-            f" ESS {last.get('ess', np.nan):.0f}",
+            f" {ratio.min():.2f} to {ratio.max():.2f}; R-hat {mixing['r_hat']:.3f},"
+            f" ESS {mixing['ess']:.0f}",
             flush=True,
         )

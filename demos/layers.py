@@ -101,11 +101,6 @@ def draw_signal(t, truth, noisy, curves):
     return figure
 
 
-def signals():
-    denoise(rectangle)
-    denoise(bell_and_rectangle)
-
-
 def tomography():
     pixels = (options.pixels or (511 if options.paper else 63)) | 1  # so that one is the centre
     modes = options.modes or (31 if options.paper else 11)
@@ -115,7 +110,8 @@ def tomography():
     sinogram = np.random.default_rng(0).normal(transform.radon(truth, angles), 0.2 * pixels / 511)
     model = Radon(space := grid.space, [fespde.Observations.of_sinogram(sinogram, angles)])
     fits = {
-        "stationary": (fespde.Matern(space), None),
+        # A Matérn field. With so many rays, the deep prior's method is the faster way to learn one.
+        "stationary": (fespde.Deep(space, contrast=1e-9), None),
         "Fourier": (fespde.FourierLayers(space, modes=modes), chains(3)),
         "deep": (fespde.Deep(space), None),
     }
@@ -143,7 +139,7 @@ def draw_images(columns):
     for cells, panels in zip(figure.subplots(3, len(columns)).T, columns, strict=True):
         for axes, (title, image) in zip(cells, panels.items(), strict=False):
             if title in ("std", "local range"):
-                norm = LogNorm() if title == "local range" else None
+                norm = LogNorm(1, 3 * len(image)) if title == "local range" else None
                 figure.colorbar(axes.imshow(image, norm=norm), shrink=0.8)
             else:
                 axes.imshow(image, cmap="gray", vmin=0, vmax=1)
@@ -153,9 +149,13 @@ def draw_images(columns):
     return figure
 
 
-EXPERIMENTS = {"signals": signals, "tomography": tomography}
+EXPERIMENTS = {
+    "rectangle": lambda: denoise(rectangle),
+    "bell": lambda: denoise(bell_and_rectangle),
+    "tomography": tomography,
+}
 parser = argparse.ArgumentParser(description=__doc__)
-parser.add_argument("experiment", nargs="?", choices=EXPERIMENTS, help="by default, both")
+parser.add_argument("experiment", nargs="?", choices=EXPERIMENTS, help="by default, all")
 parser.add_argument("-o", "--output", type=Path, default=Path("output/layers"))
 parser.add_argument("--paper", action="store_true", help="the paper's sizes, which take long")
 parser.add_argument("--sampler", choices=["marginal", "determinant-free", "gibbs"])

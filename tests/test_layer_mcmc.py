@@ -142,7 +142,8 @@ def run(kind, path=None, stop=False):
         if stop and stage == "sampling":
             signal.raise_signal(signal.SIGTERM)
 
-    method = fespde.LayerMCMC(warmup=1, max_iterations=2, samples=8)
+    sampler = "determinant-free" if kind == "sparse" else "marginal"
+    method = fespde.LayerMCMC(sampler=sampler, warmup=1, max_iterations=2)
     try:
         result = fespde.infer(
             PRIORS[kind](space), jump(space, 0.3), method, progress=progress, checkpoint=path

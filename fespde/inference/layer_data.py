@@ -122,7 +122,7 @@ class CompressedData(Data):
 
     def covariance(self, top: Expansion) -> Array:
         root = top.coefficients_transposed(self._S.T)
-        return root.T @ root
+        return np.asarray(root.T @ root)
 
 
 def data_of(target: Target) -> Data:

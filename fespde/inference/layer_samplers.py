@@ -9,14 +9,14 @@ import math
 from abc import ABC, abstractmethod
 from collections import Counter
 from dataclasses import dataclass, field
-from functools import partial
+from functools import cached_property, partial
 
 import numpy as np
 
 from ..errors import SolveError
 from ..linalg.cholesky import Analysis
 from ..linalg.lsqr import LeastSquares, lsqr
-from ..linalg.parallel import Array, scale_rows
+from ..linalg.parallel import Array, Operator, scale_rows
 from ..priors.non_gaussian import Layered, TopLayer
 from .layer_data import Data, Setting
 from .layer_inverse import Inverse, approximate, exact
@@ -77,7 +77,7 @@ class Sampler(ABC):
         """The field's mean and a draw of it, given the data and the hidden layers.
 
         On the way it draws what the next steps may hold: `noise`, which is that draw's ξ, and
-        z ~ N(0, Σ⁻¹), in the first guess's units so that it stays the same if the noise level moves.
+        z ~ N(0, Σ⁻¹), in the first guess's units so that it stays put if the noise level moves.
         """
         here, data = self.here, self.shared.data
         here.solved = self.solve(here.setting.residual, here.solved)
@@ -159,13 +159,13 @@ class Iterative(Sampler):
     at a bound on the true residual, and so the preconditioner sets only their cost.
     """
 
-    _preconditioner = None
+    @cached_property
+    def _preconditioner(self) -> Operator:
+        return approximate(self.here.setting, self.here.top, self.shared.analysis)
 
     def least_squares(
         self, at: Position, right: Array, start: Array | None, tolerance: float, ceiling: float
     ) -> LeastSquares:
-        if not self._preconditioner:
-            self._preconditioner = approximate(at.setting, at.top, self.shared.analysis)
         forward, backward = (partial(f, at.top) for f in (at.setting.forward, at.setting.backward))
         layout = self.shared.data.layout
         result = lsqr(

@@ -53,7 +53,7 @@ class FourierLayers:
         numbers = {"range": range, "std": std}
         numbers |= {"hidden_range": hidden_range, "hidden_std": hidden_std}
         require_positive(**numbers)
-        for name in (name for name, value in numbers.items() if np.ndim(value)):
+        for name in (name for name, value in numbers.items() if np.asarray(value).ndim):
             raise InputError(f"the {name} of Fourier layers is one number.")
         along = space.unknowns ** (1 / d) + 1e-6
         modes = max(min(int(along / 4), MOST_MODES[d]), 1) if modes is None else modes

@@ -21,7 +21,7 @@ class FourierBasis:
     def __init__(self, space: FieldSpace, modes: int, padding: float) -> None:
         (low, high), d = space.mesh.bounds.T, space.mesh.dimension
         periods, k = (high - low) * (1 + padding), np.arange(-modes, modes + 1)
-        self.space, self.volume, self.size = space, float(np.prod(periods)), len(k) ** d
+        self.space, self.volume, self.size = space, float(np.prod(periods)), int(len(k) ** d)
         self.layout = Layout(MPI.COMM_SELF, self.size)
         self._waves = np.indices([len(k)] * d).reshape(d, -1) - modes
         self.eigenvalues: Array = np.sum((2 * np.pi * self._waves.T / periods) ** 2, axis=1)

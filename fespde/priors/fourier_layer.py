@@ -42,8 +42,8 @@ class _Matrix:
     _made: dict[str, Any] = field(default_factory=dict)
 
     def _is_dense(self, batch: Array) -> bool:
-        size = self.basis.size
-        return size <= ALWAYS_DENSE or (size <= EVER_DENSE and batch.shape[1] > size / 200)
+        size, columns = self.basis.size, int(batch.shape[1])
+        return size <= ALWAYS_DENSE or (size <= EVER_DENSE and columns > size / 200)
 
     def _dense(self) -> Array:
         matrix = self.basis.multiplication(self.f)

@@ -67,7 +67,7 @@ class TopLayer(Prior, Protocol):
     def log_determinant(self) -> float | None:
         """log det Q, or None where it is out of reach."""
 
-    def sparse_relative(self) -> Prior | None:
+    def sparse_relative(self) -> "TopLayer | None":
         """A Gaussian like this one whose precision is sparse, to precondition with."""
 
     @property
