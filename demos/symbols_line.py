@@ -85,8 +85,7 @@ def denoising(full):
     circle, levels = Circle(), (0.01, 0.05, 0.1)
     prior = circle.prior(SIGMAS[PAPER], 2, terms=2)  # more make it worse: see `parametrix`
     to_latent = np.linalg.inv(circle.matrix(prior))
-    enough = {} if full else {"ess": 100, "r_hat": 1.05}
-    nuts = fespde.MCMC(sampler="nuts", chains=2, warmup=5, samples=2000, **enough)
+    nuts = fespde.MCMC(sampler="nuts", chains=2, warmup=5, samples=2000, ess=100, r_hat=1.05)
     figure, held, findings = Figure(figsize=(14, 7), layout="constrained"), [], []
     axes = figure.subplots(2, 3).T
     for draw in range(20 if full else 3):

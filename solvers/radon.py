@@ -61,14 +61,14 @@ class Radon:
             from skimage.transform import iradon
         except ImportError:
             raise fespde.InputError(
-                "filtered back-projection needs scikit-image: pip install 'fespde[images]'."
+                "filtered back-projection needs scikit-image: pip install scikit-image"
             ) from None
         angles, projections = _projections([each for each in self.observations if each.along_rays])
         spacing = float(np.median(np.concatenate([np.diff(s) for s, _ in projections])))
         corner = np.abs(self.space.mesh.bounds - self.centre[:, None]).max()
         reach = max(corner, *(np.abs(s).max() for s, _ in projections))
         half = int(np.ceil(reach / spacing)) + 2
-        detectors = spacing * np.arange(-half, half + 1)
+        detectors = np.asarray(spacing * np.arange(-half, half + 1), float)
         sinogram = np.column_stack([_resampled(s, v, detectors) for s, v in projections])
         image = iradon(sinogram / spacing, angles, len(detectors), window, circle=False)  # type: ignore[no-untyped-call]
         x, y = (self.space.points - self.centre).T / spacing

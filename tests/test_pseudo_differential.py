@@ -171,7 +171,7 @@ def test_bad_values_are_refused(options, message):
 
 
 def products(comm=MPI.COMM_WORLD):
-    """Of the prior and the Radon model. A constant σ has one FFT, so it leaves ranks idle."""
+    """Of the prior and the Radon model. A constant σ has one FFT, so it leaves a rank idle."""
     space, rng, found = unit_space(9, comm=comm), np.random.default_rng(0), []
     data = fespde.Observations.of_sinogram(rng.random((13, 3)), [0, 45, 100], spacing=1 / 9)
     model = Radon(space, [data])
@@ -185,6 +185,6 @@ def products(comm=MPI.COMM_WORLD):
     return [*found, whole(space, model.filtered_back_projection())]
 
 
-def test_three_ranks_agree_with_one(on_ranks):
-    for one, three in zip(products(MPI.COMM_SELF), on_ranks(3, products), strict=True):
-        assert np.abs(one - three).max() < 1e-9 * np.abs(one).max()
+def test_two_ranks_agree_with_one(on_ranks):
+    for one, two in zip(products(MPI.COMM_SELF), on_ranks(2, products), strict=True):
+        assert np.abs(one - two).max() < 1e-9 * np.abs(one).max()

@@ -99,7 +99,7 @@ def _residual_sinogram(ax: Axes, rays: Array, r: Array) -> None:
         edges.append(
             np.r_[values[0] - gaps[0] / 2, values + np.r_[gaps, gaps[-1]][: len(values)] / 2]
         )
-    sums, counts = (np.histogram2d(*rays.T, edges, weights=w)[0].T for w in (r, None))
+    sums, counts = (np.histogramdd(rays, edges, weights=w)[0].T for w in (r, None))
     scores = sums / np.sqrt(np.where(counts, counts, np.nan))
     pixels = ax.pcolormesh(*edges, scores, cmap="RdBu_r", vmin=-4, vmax=4)
     ax.set(title="Residual / noise by ray", xlabel="angle (degrees)", ylabel="offset")

@@ -85,7 +85,7 @@ class PseudoDifferential:
         self._spread = variation * math.log(10)
         if margin is None:
             least = min(space.comm.allgather(np.min(t, initial=np.inf))) - self._spread
-            margin = min(extent, 1.5 * _length(max(self.order - d / 2, 0.5), least))
+            margin = min(extent, 1.5 * float(_length(max(self._smoothness, 0.5), least)))
         self._torus = torus = Torus(space, cells, margin, terms - 1)
         self._t = torus.extended(t)
         self.linear = not variation

@@ -54,7 +54,7 @@ class Torus:
 
     def real_part(self, symbol: Spectrum) -> Spectrum:
         """The spectrum of the operator whose results are the real parts of `symbol`'s."""
-        return np.asarray(symbol.flat[self._plus] + symbol.flat[self._minus].conj()) / 2
+        return np.asarray((symbol.flat[self._plus] + symbol.flat[self._minus].conj()) / 2)
 
     def norm(self, spectra: Spectrum) -> Array:
         """The root of the sum of squares over all frequencies."""

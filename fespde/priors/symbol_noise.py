@@ -54,7 +54,7 @@ class Noise:
         return self.mean[:, None] + scale_rows(self._std, self.space.white_noise(rng, count))
 
     def variance(self) -> Array:
-        return self._std**2
+        return np.asarray(self._std**2)
 
     def precision_matrix(self) -> None:
         return None

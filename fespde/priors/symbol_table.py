@@ -69,7 +69,7 @@ def tabulate(
     for degree in _DEGREES:
         nodes = np.mean(ends) + np.ptp(ends) / 2 * np.cos(np.pi * (np.arange(degree + 1) / degree))
         samples |= {t: symbol(t) for t in set(nodes) - samples.keys()}
-        floor = _ROUNDING * max(torus.norm(each[()]) for each in samples.values())
+        floor = _ROUNDING * max(float(torus.norm(each[()])) for each in samples.values())
         parts = {}
         for monomial in samples[nodes[0]]:
             values = np.array([samples[t][monomial] for t in nodes])
@@ -107,7 +107,7 @@ def _separated(
         return None
     series = series[: max(1, np.sum(np.cumsum(sizes[::-1]) > allowed / 2))]
     # The a_r must be real, so real and imaginary parts count as separate columns.
-    U, s, _ = np.linalg.svd(np.linalg.qr(series.view(float).T, "r").T, full_matrices=False)
+    U, s, _ = np.linalg.svd(np.transpose(np.linalg.qr(series.view(float).T, "r")), False)
     # A real FFT holds half of the frequencies, whence the 2.
     at = chebyshev.chebvander(np.cos(np.linspace(0, np.pi, 4 * len(series))), len(series) - 1)
     tails = np.sqrt(2 * np.cumsum(((at @ U * s) ** 2)[:, ::-1], axis=1).max(axis=0))
