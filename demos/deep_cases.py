@@ -76,7 +76,8 @@ def edge_scores(pixels, truth):
 def upsampling(image, rng, shape=square_and_circle):
     """Each experiment gives the true pixels, the model with its data, and the measures."""
     truth, known = shape(image.x, image.y), np.zeros(image.x.shape, bool)
-    known[2::4, 2::4] = True
+    step = image.size // 32  # the paper's 32² values, at any size
+    known[step // 2 :: step, step // 2 :: step] = True
     return truth, image.seen_at(known, rng.normal(truth, NOISE)), errors
 
 
@@ -120,7 +121,10 @@ def aquifer(space, fine, rng, rows=12):
 def compare(truth, model, path, sensors=None):
     """Infer under both priors, with every value learned, and draw. Gives the two means."""
     space = model.space
-    stationary = fespde.infer(fespde.Matern(space), model, fespde.MAP()).mean
+    prior, method = fespde.Matern(space), fespde.MAP()
+    if isinstance(model, Radon):  # with no contrast this is stationary, and learns faster from rays
+        prior, method = fespde.Deep(space, contrast=1e-6), fespde.MarginalLaplace(samples=8)
+    stationary = fespde.infer(prior, model, method).mean
     deep = fespde.infer(fespde.Deep(space), model)
     means = {"stationary": stationary, "deep": deep.mean}
     fields = {"truth": truth, **means, "deep std": deep.std}

@@ -79,7 +79,9 @@ class Deep:
         numbers = {"range": range, "std": std, "smoothness": smoothness}
         numbers |= {"shortest": shortest, "longest": longest}
         require_positive(**numbers)
-        for name in (name for name, value in numbers.items() if np.ndim(value)):
+        for name in (
+            name for name, value in numbers.items() if value is not None and np.ndim(value)
+        ):
             raise InputError(
                 f"a deep prior's {name} is one number. It learns how the range varies."
             )
