@@ -195,7 +195,7 @@ class Posterior:
         try:
             from arviz_base import from_dict
         except ImportError:
-            raise InputError('to_arviz needs ArviZ. Run: pip install "fespde[arviz]"') from None
+            raise InputError("to_arviz needs ArviZ. Run: pip install arviz-base") from None
         whole = self.to_numpy()
         chains = np.array_split(whole["samples"].T, self.summary.chains or 1)
         draws = np.stack([chain[: len(chains[-1])] for chain in chains])
