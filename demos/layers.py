@@ -39,7 +39,9 @@ def chains(quick):
 
 def timed(prior, model, method=None):
     start = time.process_time()
-    return fespde.infer(prior, model, method, progress=options.paper), time.process_time() - start
+    return fespde.infer(
+        prior, model, method, progress=options.progress
+    ), time.process_time() - start
 
 
 def save(figure, name):
@@ -103,7 +105,7 @@ def draw_signal(t, truth, noisy, curves):
 
 def tomography():
     pixels = (options.pixels or (511 if options.paper else 63)) | 1  # so that one is the centre
-    modes = options.modes or (31 if options.paper else 11)
+    modes = options.modes or (31 if options.paper else 9)
     grid, angles = fespde.PixelGrid((pixels, pixels)), np.arange(0, 180, 4)
     truth = transform.resize(data.shepp_logan_phantom(), grid.shape, anti_aliasing=True)
     # The paper's noise is 0.2 at 511 pixels. It is learned, so that it takes in the models' errors.
@@ -158,6 +160,7 @@ parser = argparse.ArgumentParser(description=__doc__)
 parser.add_argument("experiment", nargs="?", choices=EXPERIMENTS, help="by default, all")
 parser.add_argument("-o", "--output", type=Path, default=Path("output/layers"))
 parser.add_argument("--paper", action="store_true", help="the paper's sizes, which take long")
+parser.add_argument("--progress", action="store_true", help="show it for each fit")
 parser.add_argument("--sampler", choices=["marginal", "determinant-free", "gibbs"])
 parser.add_argument("--draws", type=int, default=1, help="of the signals' noise")
 parser.add_argument("--pixels", type=int, help="along each side of the phantom")

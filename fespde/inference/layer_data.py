@@ -115,7 +115,7 @@ class CompressedData(Data):
         return self.basis.expand(top.coefficients(noise))
 
     def forward(self, top: Expansion, noise: Array) -> Array:
-        return self._S @ top.coefficients(noise)
+        return np.asarray(self._S @ top.coefficients(noise))
 
     def backward(self, top: Expansion, rows: Array) -> Array:
         return top.coefficients_transposed(self._S.T @ rows)
