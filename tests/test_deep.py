@@ -6,6 +6,7 @@ from problems import unit_space
 from scipy.special import gamma
 
 import fespde
+from fespde.files.problem import read_problem
 from fespde.linalg.matrices import owned_rows
 from fespde.priors.non_gaussian import Layered
 
@@ -65,6 +66,19 @@ def test_the_derivatives_of_the_non_centred_map_are_exact(cells, dimension):
     ]
     assert np.log10(left[0] / left[1]) == pytest.approx(2, abs=0.05)
     assert loads.T @ slope == pytest.approx(at.adjoint(loads).T @ directions)
+
+
+def test_a_problem_file_takes_the_keys_and_the_default_method(tmp_path):
+    (tmp_path / "data.csv").write_text("x,value\n0.2,0\n0.7,1\n")
+    (path := tmp_path / "problem.toml").write_text("""
+        mesh = { shape = "interval", bounds = [[0, 1]], cells = [20] }
+        model = { type = "direct" }
+        prior = { type = "deep", hidden_layers = 2, hidden_range = [0.1, 0.3], clip = true }
+        observations = [{ file = "data.csv", noise = 0.1 }]
+    """)
+    problem = read_problem(path)
+    assert problem.prior.hidden_layers == 2
+    assert problem.types["method"] == "marginal-laplace"
 
 
 def test_multigrid_gives_the_same_field(monkeypatch):
