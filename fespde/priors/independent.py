@@ -2,8 +2,10 @@
 
 import numpy as np
 from firedrake.petsc import PETSc
+from scipy import sparse
 
 from ..fem.space import FieldSpace
+from ..linalg.matrices import to_petsc
 from ..linalg.parallel import Array, scale_rows
 from .protocol import Hyperparameter
 from .spde import SPDEPrior, require_positive
@@ -43,7 +45,6 @@ class Independent(SPDEPrior):
 
     def precision_matrix(self) -> PETSc.Mat:
         layout = self.space.layout
-        starts = np.arange(layout.size + 1, dtype=PETSc.IntType)
-        rows = starts, layout.start + starts[:-1], 1 / self.variance()
-        sizes = (layout.size, layout.global_size)
-        return PETSc.Mat().createAIJ((sizes, sizes), csr=rows, comm=layout.comm)
+        shape = layout.size, layout.global_size
+        rows = sparse.diags_array(1 / self.variance(), offsets=layout.start, shape=shape)
+        return to_petsc(layout.comm, sparse.csr_array(rows), layout.size)
