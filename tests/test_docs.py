@@ -12,6 +12,7 @@ import pytest
 from conftest import TESTS
 from mpi4py import MPI
 from problems import measured, unit_space
+from skimage.transform import radon
 
 import fespde
 from fespde.cli.main import main
@@ -65,6 +66,11 @@ def own_pde():
     }
 
 
+def tomography():
+    pixels, angles = np.pad(np.ones((4, 4)), 3), np.arange(0.0, 180, 30)
+    return {"sinogram": radon(pixels, angles), "angles": angles}
+
+
 def variograms():
     rng, space = np.random.default_rng(0), fespde.FieldSpace(fespde.rectangle([[0, 900]] * 2, 12))
     points = 900 * rng.random((150, 2))
@@ -74,7 +80,7 @@ def variograms():
     return {"model": model, "new_points": points[:3], "distances": np.array([10.0, 100.0])}
 
 
-GIVEN = {"decisions": decisions, "images": images, "own-pde": own_pde, "variograms": variograms}
+GIVEN = {each.__name__: each for each in (decisions, images, own_pde, tomography, variograms)}
 
 
 @pytest.mark.parametrize(
@@ -85,7 +91,7 @@ def test_the_code_runs(page, tmp_path, monkeypatch):
     for folder in ("meshes", "demos"):
         Path(folder).symlink_to(ROOT / folder)
     names = {"fespde": fespde, "firedrake": firedrake, "np": np, "MPI": MPI, "alpha": 2}
-    names |= GIVEN.get(page.stem, small_problem)()
+    names |= GIVEN.get(page.stem.replace("-", "_"), small_problem)()
     for language, code in blocks(page, "python", "sh"):
         if language == "sh":
             assert not any(main(shlex.split(line)[1:]) for line in code.splitlines())

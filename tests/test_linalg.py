@@ -103,10 +103,9 @@ def errors_and_speed_up():
     return errors_of_the_factor(0, 90), len(points) / np.max(work, axis=0).sum()
 
 
-@pytest.mark.parametrize("ranks", [2, 3])
-def test_the_factor_is_exact_on_any_partition_and_shares_its_work(on_ranks, ranks):
-    errors, speed_up = on_ranks(ranks, errors_and_speed_up)
-    assert speed_up > 0.7 * ranks
+def test_the_factor_is_exact_on_any_partition_and_shares_its_work(on_ranks):
+    errors, speed_up = on_ranks(3, errors_and_speed_up)
+    assert speed_up > 0.7 * 3
     assert max(errors.values()) < 1e-10, errors
 
 

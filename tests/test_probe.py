@@ -136,7 +136,7 @@ def on_any_ranks(missing_file):
     assert probe.evaluate(flux.dat.data_ro) == pytest.approx(points.ravel())
     with pytest.raises(OutsideMesh):
         Probe(flux.function_space(), [[1560, 880]])  # on the outcrop
-    with pytest.raises(InputError, match="cannot be read"):
+    with pytest.raises(InputError, match="no such file"):
         read_mesh(missing_file)
     return np.hstack(results)
 

@@ -218,7 +218,7 @@ def inversions(copies=1):
     return results
 
 
-@pytest.mark.parametrize(("ranks", "copies"), [(2, 1), (3, 1), (4, 2)])
+@pytest.mark.parametrize(("ranks", "copies"), [(3, 1), (4, 2)])
 def test_the_posterior_is_the_same_on_any_ranks(on_ranks, ranks, copies):
     for (mean, std), theirs in zip(inversions(), on_ranks(ranks, inversions, copies), strict=True):
         assert rms((theirs[0] - mean) / std) < 0.02

@@ -177,7 +177,8 @@ def test_reference_tables_match_numpy(shared_data):
         np.testing.assert_array_equal(observations.values, expected[:, d:].squeeze())
 
 
-finite = st.floats(allow_nan=False, allow_infinity=False, min_value=-1e300, max_value=1e300)
+# Loading one of Firedrake's kernels makes the processor flush subnormal numbers to zero.
+finite = st.floats(min_value=-1e300, max_value=1e300, allow_subnormal=False)
 numbers = st.lists(st.tuples(finite, finite, finite), min_size=1, max_size=5)
 
 

@@ -35,9 +35,9 @@ def sample_count(asked: int | None, space: FieldSpace) -> int:
 
 
 def gauss_newton_error_bars(
-    point: Point, run: Run, samples: int | None, covariance: Covariance | None = None
+    point: Point, run: Run, samples: int | None, known: Covariance | None = None
 ) -> tuple[ErrorBars, Covariance]:
-    """`covariance` is for a method that has a better way to Σ than `invert` would find."""
+    """`known` is for a method that has a better way to Σ than `invert` would find."""
     target, prior, rng = point.target, point.target.prior, run.rng("error bars")
     samples, inverted = sample_count(samples, prior.space), point
     with run.costs.timed("error_bars"):
@@ -49,7 +49,7 @@ def gauss_newton_error_bars(
                 point, draws if samples >= DRAWS else fluctuations(prior, rng, DRAWS)
             )
         prior_std = std_of(prior.variance(), target.constrain(draws))
-        covariance = covariance or invert(inverted, rng)
+        covariance = known or invert(inverted, rng)
         width = 8 * int(np.clip(BATCH_BYTES / 64 / prior.space.unknowns, 1, 4))
 
         def step(state: Sampling, rng: np.random.Generator) -> Step[Sampling]:

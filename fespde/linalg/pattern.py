@@ -50,7 +50,7 @@ class Pattern:
         self, waiting: Indices, quota: int
     ) -> tuple[list[tuple[Indices, Indices]], Indices]:
         """Each phase's unknowns and the ghosts that arrive after it, and each unknown's depth."""
-        n, phases = self.layout.size, []
+        n, phases = self.layout.size, list[tuple[Indices, Indices]]()
         depths = np.zeros(self.halo.extended_size, dtype=np.int32)  # 0 until it is scheduled
         while total(self.layout.comm, len(waiting)):
             ready = _take_ready(waiting, self.rows, self.counts, depths, quota)
