@@ -42,7 +42,7 @@ def gauss_newton_error_bars(
     samples, inverted = sample_count(samples, prior.space), point
     with run.costs.timed("error_bars"):
         draws = fluctuations(prior, rng, samples)
-        if covariance is None and needs_stand_in(point):
+        if known is None and needs_stand_in(point):
             # A sample is the error of inverting a draw from the true prior. The stand-in only makes
             # that inversion a little worse than the best, which widens it at second order.
             inverted = with_stand_in(

@@ -1,0 +1,49 @@
+"""Every later release must go on from the checkpoints in data/. Never write one again: add one."""
+
+import json
+import shutil
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+import fespde
+from fespde.solvers import Direct
+
+FOLDER = Path(__file__).parent / "data" / "checkpoints_format_1"
+LOOSE = {"chains": 2, "warmup": 4, "max_iterations": 10, "samples": 8}
+# By the stage that was stopped.
+CASES = {
+    "mode": (fespde.Matern, fespde.Laplace(samples=8)),
+    "error bars": (fespde.Matern, fespde.Laplace(samples=72)),
+    "svi": (fespde.Matern, fespde.SVI(samples=8)),
+    "svi adam": (fespde.Matern, fespde.SVI(optimizer="adam", max_iterations=40, samples=8)),
+    "mode lbfgs": (fespde.Matern, fespde.MAP(optimizer="lbfgs")),
+    "warm-up": (fespde.Matern, fespde.MCMC(**LOOSE)),
+    "sampling": (fespde.Matern, fespde.MCMC(**LOOSE)),
+    "hidden layers": (fespde.Deep, fespde.MarginalLaplace(samples=8)),
+    "sampling layers": (fespde.Deep, fespde.LayerMCMC(**LOOSE | {"max_iterations": 4})),
+}
+X = np.linspace(0, 1, 13)
+VALUES, NOISE = np.sin(4 * X), 0.02
+
+
+def run(name, **options):
+    space, (kind, method) = fespde.FieldSpace(fespde.interval([0, 1], 12)), CASES[name]
+    model = Direct(space, [fespde.Observations(X, VALUES, noise=NOISE)])
+    return fespde.infer(kind(space, 0.5, mean=0.0), model, method, **options)
+
+
+@pytest.mark.parametrize("name", CASES)
+def test_a_stored_checkpoint_goes_on(tmp_path, name):
+    path = shutil.copy(FOLDER / f"{name.replace(' ', '_')}.npz", tmp_path)
+    with np.load(path) as file:
+        before = json.loads(file["record"].item())["history"]
+    posterior = run(name, checkpoint=path)
+
+    assert len(posterior.history) > len(before) > 1
+    assert [row["seconds"] for row in posterior.history[: len(before)]] == [
+        row["seconds"] for row in before
+    ]
+    # Every node is measured, far more closely than the prior knows it.
+    np.testing.assert_allclose(posterior.mean, np.sin(4 * posterior.space.points[:, 0]), atol=NOISE)
