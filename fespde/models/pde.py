@@ -169,7 +169,7 @@ class _Transfer:
         self._transpose: PETSc.Mat | None = None
         if domain is space.mesh.domain:
             return
-        element = "CG", space.degree
+        element = space.function_space.ufl_element().family(), space.degree
         self.target = firedrake.Function(firedrake.FunctionSpace(domain, *element), name="field")
         nodes = firedrake.Function(firedrake.VectorFunctionSpace(domain, *element))
         points = read(nodes.interpolate(firedrake.SpatialCoordinate(domain)))
