@@ -3,11 +3,15 @@ import os
 import pickle
 import subprocess
 import sys
+from contextlib import contextmanager, nullcontext
 from pathlib import Path
 
 import pytest
 
 import fespde  # noqa: F401  (sets the thread counts before NumPy starts)
+
+# Most kernels run once on a small mesh, and Firedrake keeps their code without loopy's help.
+os.environ.setdefault("LOOPY_NO_CACHE", "1")
 
 TESTS = Path(__file__).parent
 # Taken before MPI starts in this process: its variables would confuse a nested mpirun.
@@ -40,28 +44,58 @@ def pytest_runtest_protocol():
         fcntl.flock(CORES, fcntl.LOCK_UN)
 
 
-def launch(*command, ranks=1, cwd=None):
-    """Run a command, under mpirun if there are several ranks."""
-    if ranks > 1:
-        command = ["mpirun", "--oversubscribe", "--bind-to", "none", "-n", ranks, *command]
-        take_cores(fcntl.LOCK_EX)
-    options = {"env": ENVIRONMENT, "cwd": cwd, "capture_output": True, "text": True}
+@contextmanager
+def all_cores():
+    take_cores(fcntl.LOCK_EX)
     try:
-        return subprocess.run(list(map(str, command)), **options, timeout=900, check=False)
+        yield
     finally:
         fcntl.flock(CORES, fcntl.LOCK_SH)
 
 
+def under_mpirun(ranks, *command):
+    return list(map(str, ["mpirun", "--oversubscribe", "--bind-to", "none", "-n", ranks, *command]))
+
+
+def launch(*command, ranks=1, cwd=None):
+    """Run a command, under mpirun if there are several ranks."""
+    command = under_mpirun(ranks, *command) if ranks > 1 else list(map(str, command))
+    options = {"env": ENVIRONMENT, "cwd": cwd, "capture_output": True, "text": True}
+    with all_cores() if ranks > 1 else nullcontext():
+        return subprocess.run(command, **options, timeout=900, check=False)
+
+
+@pytest.fixture(scope="session")
+def teams():
+    """The running mpirun of each size. Starting one takes longer than most tests do."""
+    running = {}
+    yield running
+    for team in running.values():
+        output = team.communicate(timeout=120)[0]
+        assert team.returncode == 0, output
+
+
 @pytest.fixture
-def on_ranks(tmp_path):
+def on_ranks(tmp_path, teams):
     """on_ranks(n, function, *arguments): rank 0's result of a test module's function on n ranks."""
 
+    def start(ranks):
+        command = under_mpirun(ranks, sys.executable, TESTS / "on_rank.py")
+        pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE, "stderr": subprocess.STDOUT}
+        return subprocess.Popen(command, **pipes, env=ENVIRONMENT, text=True)
+
     def run(ranks, function, *arguments):
-        exchange = tmp_path / "exchange.pickle"
+        exchange, output = tmp_path / "exchange.pickle", []
         exchange.write_bytes(pickle.dumps((function, arguments)))
-        done = launch(sys.executable, TESTS / "on_rank.py", exchange, ranks=ranks)
-        assert done.returncode == 0, done.stdout + done.stderr
-        return pickle.loads(exchange.read_bytes())
+        with all_cores():
+            team = teams.pop(ranks, None) or start(ranks)
+            print(exchange, file=team.stdin, flush=True)
+            for line in team.stdout:
+                if f"answered {exchange}" in line:
+                    teams[ranks] = team
+                    return pickle.loads(exchange.read_bytes())
+                output.append(line)
+        pytest.fail("".join(output))
 
     return run
 
