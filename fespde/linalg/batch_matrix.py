@@ -4,13 +4,15 @@ A batch is a C-ordered array of this rank's entries with one vector a column. PE
 by columns and reads the matrix again for each, and reading the matrix is most of the cost.
 """
 
+from functools import cached_property
+
 import numpy as np
 from mpi4py import MPI
 from scipy import sparse
 
 from .halo import Ghosts
 from .parallel import Array
-from .sweeps import scatter, sweep
+from .sweeps import Rows, Triangles, scatter, sweep
 
 
 class Matrix:
@@ -20,7 +22,7 @@ class Matrix:
         self.halo = Ghosts(comm, columns, rows.indices)
         self.size = rows.shape[0]
         indptr = rows.indptr.astype(np.uint32)
-        self._part = indptr[:-1], indptr[1:], self.halo.local(rows.indices), rows.data
+        self._part = Rows(indptr[:-1], indptr[1:], self.halo.local(rows.indices), rows.data)
 
     def __matmul__(self, x: Array) -> Array:
         y = np.empty((self.size, x.shape[1]))
@@ -58,6 +60,10 @@ class Sparsity:
         self.diagonal = np.flatnonzero(self.indices == row).astype(np.uint32)
         self.ghost_entries = np.flatnonzero(self.indices >= self.size)
         self.ghost_rows = row[self.ghost_entries]
+
+    @cached_property
+    def triangles(self) -> Triangles:
+        return Triangles(self.indptr, self.indices, self.diagonal)
 
     def rows(self, data: Array) -> sparse.csr_array:
         """The rows with these values, and global column numbers."""

@@ -33,40 +33,39 @@ REBUILD_COST = 60  # about what building the coarse levels costs, in iterations
 
 
 class Level:
-    """A = D + N, where Gauss-Seidel divides by D. It takes `data` over."""
+    """A = L + D + U, where Gauss-Seidel divides by D. U has the ghosts, and what D leaves."""
 
     def __init__(self, pattern: Sparsity, data: Array) -> None:
         self.pattern, self.halo = pattern, pattern.halo
         # Ranks sweep at the same time, which converges if D outweighs the ties between them.
         ties = np.bincount(pattern.ghost_rows, np.abs(data[pattern.ghost_entries]), pattern.size)
         self.diagonal = np.maximum(data[pattern.diagonal], 1.1 * ties)
-        self._data, self._scale = data, 1 / self.diagonal
-        data[pattern.diagonal] -= self.diagonal
-        starts, stops = pattern.indptr[:-1], pattern.indptr[1:]
-        self._lower = starts, pattern.diagonal, pattern.indices, data
-        self._upper = pattern.diagonal, stops, pattern.indices, data
-        self._whole = starts, stops, pattern.indices, data
+        self._scale, self._ones = 1 / self.diagonal, np.ones(pattern.size)
+        self._lower, self._upper = pattern.triangles.split(data)
+        self._upper.data[self._upper.stops - 1] -= self.diagonal
 
     def to_petsc(self) -> PETSc.Mat:
-        data = self._data.copy()
+        data = self.pattern.triangles.join(self._lower, self._upper)
         data[self.pattern.diagonal] += self.diagonal
         return to_petsc(self.pattern.comm, self.pattern.rows(data), self.pattern.size)
 
     def __matmul__(self, x: Array) -> Array:
-        y = np.empty_like(x)
-        sweep(self._whole, self.halo.extend(x), y, None, None, False)
-        y += self.diagonal[:, None] * x
+        y, x = -self.diagonal[:, None] * x, self.halo.extend(x)
+        sweep(self._lower, x, y, y, self._ones, False)  # −(D + L) x
+        sweep(self._upper, x, y, y, -self._ones, True)
         return y
 
     def presmooth(self, b: Array) -> tuple[Array, Array]:
         """A forward sweep from zero: x with its ghosts, and A x − b."""
         x, defect = np.empty((self.halo.extended_size, b.shape[1])), np.empty_like(b)
         sweep(self._lower, x, x, b, self._scale, False)
-        sweep(self._upper, self.halo.update(x), defect, None, None, False)
+        sweep(self._upper, self.halo.update(x), defect, None, None, True)
         return x, defect
 
     def postsmooth(self, b: Array, x: Array) -> Array:
-        sweep(self._whole, self.halo.update(x), x, b, self._scale, True)
+        rest = np.empty_like(b)
+        sweep(self._lower, x, rest, b, self._ones, False)
+        sweep(self._upper, self.halo.update(x), x, rest, self._scale, True)
         return x[: len(b)]
 
 
@@ -201,6 +200,7 @@ class DefiniteMatrix:
     def __init__(self, comm: MPI.Comm, rows: sparse.csr_array) -> None:
         sparsity = Sparsity(comm, rows)
         self._level, self._multigrid = Level(sparsity, sparsity.data), Multigrid(sparsity, {})
+        del sparsity.data  # the level has a copy
         self._row_sums = self._level @ np.ones((sparsity.size, 1))
 
     def __matmul__(self, x: Array) -> Array:

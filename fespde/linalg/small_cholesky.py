@@ -11,7 +11,7 @@ from ..errors import SolveError
 from .batch_matrix import Sparsity
 from .compiled import kernel
 from .parallel import Array
-from .sweeps import sweep
+from .sweeps import Rows, sweep
 
 
 class SmallCholesky:
@@ -64,8 +64,8 @@ class CholeskyFactor:
             plan.lower, data, plan.by_row, plan.by_column, rows, columns, self._scale
         ):
             raise SolveError("the matrix is singular to working precision.")
-        self._lower = across[:-1], across[1:], left, rows
-        self._upper = down[:-1], down[1:], below, columns
+        self._lower = Rows(across[:-1], across[1:], left, rows)
+        self._upper = Rows(down[:-1], down[1:], below, columns)
 
     def solve(self, b: Array, tolerance: float = 0.0, guess: Array | None = None) -> Array:
         plan = self._plan

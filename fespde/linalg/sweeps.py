@@ -3,19 +3,56 @@
 Indices are unsigned, or numba would test each for wrap-around.
 """
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import numba
+import numpy as np
 
 from .compiled import kernel
+from .parallel import Array, Indices
+
+
+class Rows(NamedTuple):
+    """Row i is the entries from starts[i] to stops[i]."""
+
+    starts: Indices
+    stops: Indices
+    indices: Indices
+    data: Array
+
+
+class Triangles:
+    """Splits square rows before the entries `diagonal`, for a forward and a backward sweep.
+
+    Each triangle lies in memory as its sweep reads it, so the upper one is reversed. Rows that are
+    read in part, or last row first, defeat prefetching, and take up to six times as long.
+    """
+
+    def __init__(self, indptr: Indices, indices: Indices, diagonal: Indices) -> None:
+        entries = np.arange(len(indices), dtype=np.uint32)
+        self._below = entries < np.repeat(diagonal, np.diff(indptr))
+        lower, upper = (
+            np.append(0, np.cumsum(counts)).astype(np.uint32)
+            for counts in (diagonal - indptr[:-1], (indptr[1:] - diagonal)[::-1])
+        )
+        self._lower = lower[:-1], lower[1:], indices[self._below]
+        self._upper = upper[-2::-1].copy(), upper[:0:-1].copy(), indices[~self._below][::-1].copy()
+
+    def split(self, data: Array) -> tuple[Rows, Rows]:
+        above = data[::-1][~self._below[::-1]]
+        return Rows(*self._lower, data[self._below]), Rows(*self._upper, above)
+
+    def join(self, lower: Rows, upper: Rows) -> Array:
+        data = np.empty(len(self._below))
+        data[self._below], data[~self._below] = lower.data, upper.data[::-1]
+        return data
 
 
 @kernel
-def sweep(part: Any, x: Any, y: Any, b: Any, scale: Any, backward: bool) -> None:
+def sweep(part: Rows, x: Any, y: Any, b: Any, scale: Any, backward: bool) -> None:
     """y = scale (b − A x) row by row, or y = A x if b is None.
 
-    `part` is (starts, stops, indices, data): row i of A is the entries from starts[i] to stops[i].
-    Where y is x, this is a triangular solve or a Gauss-Seidel sweep.
+    `part` holds A. Where y is x, this is a triangular solve or a Gauss-Seidel sweep.
     """
     starts, stops, indices, data = part
     n, k = len(starts), numba.uintp(x.shape[1])
@@ -65,7 +102,7 @@ def _add(sums: Any, a: float, x: Any, j: Any, c: Any) -> Any:
 
 
 @kernel
-def scatter(part: Any, x: Any, y: Any) -> None:
+def scatter(part: Rows, x: Any, y: Any) -> None:
     """y += Aᵀ x."""
     starts, stops, indices, data = part
     for i in range(len(starts)):
