@@ -27,7 +27,8 @@ class LowRank:
     complete: bool
 
     def covariance(self, vectors: Array) -> Array:
-        return self.base(vectors) - self.reduction @ self.layout.gram(self.reduction, vectors)
+        A = self.reduction  # stored by columns, for which the transposed product is twice as fast
+        return np.ascontiguousarray(self.base(vectors) - (self.layout.gram(vectors, A) @ A.T).T)
 
 
 def block_krylov(

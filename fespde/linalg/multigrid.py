@@ -17,7 +17,7 @@ from .batch_matrix import Matrix, Sparsity
 from .compiled import kernel
 from .krylov import ratio
 from .matrices import owned_rows, to_petsc
-from .parallel import Array, total
+from .parallel import Array, scale_rows, total
 from .petsc_options import petsc_options
 from .small_cholesky import SmallCholesky
 from .sweeps import sweep
@@ -50,7 +50,7 @@ class Level:
         return to_petsc(self.pattern.comm, self.pattern.rows(data), self.pattern.size)
 
     def __matmul__(self, x: Array) -> Array:
-        y, x = -self.diagonal[:, None] * x, self.halo.extend(x)
+        y, x = scale_rows(-self.diagonal, x), self.halo.extend(x)
         sweep(self._lower, x, y, y, self._ones, False)  # −(D + L) x
         sweep(self._upper, x, y, y, -self._ones, True)
         return y
