@@ -11,7 +11,7 @@ import time
 from pathlib import Path
 
 import numpy as np
-from scipy import fft, linalg, special
+from scipy import fft, linalg, special, stats
 
 import fespde
 
@@ -81,6 +81,9 @@ def images(experiment, draws=1, **shape):
             means = {key: np.mean([row[name] for row in each]) for key, each in rival.items()}
             best = (max if name in HIGHER_IS_BETTER else min)(means, key=means.get)
             print(f"; {means[best]:.4g} ({best})", end="")
+            if draws > 1:
+                gaps = [a[name] - b[name] for a, b in zip(rows, rival[best], strict=True)]
+                print(f", the gap's standard error {stats.sem(gaps):.2g}", end="")
         print()
 
 
@@ -89,9 +92,12 @@ def upsampling():
         images(cases.upsampling, shape=shape)
 
 
-def edges():
-    for shape in (cases.straight, cases.zigzag):
-        images(cases.edges, 2, shape=shape)
+def straight():
+    images(cases.edges, 8, shape=cases.straight)
+
+
+def zigzag():
+    images(cases.edges, 8, shape=cases.zigzag)
 
 
 def radon():
@@ -124,7 +130,7 @@ def coverage():
         against_learned(f"truths from {kind.__name__}, {count} values", problems)
 
 
-CASES = {each.__name__: each for each in (upsampling, edges, radon, channel, coverage)}
+CASES = {each.__name__: each for each in (upsampling, straight, zigzag, radon, channel, coverage)}
 parser = argparse.ArgumentParser(description=__doc__)
 parser.add_argument("case", choices=CASES)
 CASES[parser.parse_args().case]()

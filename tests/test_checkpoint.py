@@ -1,4 +1,5 @@
 import signal
+from functools import partial
 
 import numpy as np
 import pytest
@@ -57,3 +58,21 @@ def test_another_runs_checkpoint_and_a_damaged_one_are_refused(tmp_path):
     path.write_bytes(path.read_bytes()[:500])
     with pytest.raises(fespde.InputError, match="damaged"):
         run("laplace", path)
+
+
+def test_a_stopped_variogram_iteration_goes_on_to_the_same_result(tmp_path, monkeypatch):
+    model, _ = measured(fespde.Matern(unit_space(12), 0.4, 1.0, mean=0.0), 150, 0.1)
+    iterate = partial(fespde.iterate_variogram, model, max_iterations=2, tolerance=0)
+    straight, predict = iterate(), model.predict
+
+    def stop_once(*arguments):
+        monkeypatch.undo()
+        signal.raise_signal(signal.SIGTERM)
+        return predict(*arguments)
+
+    monkeypatch.setattr(model, "predict", stop_once)
+    with pytest.raises(KeyboardInterrupt):
+        iterate(checkpoint=tmp_path / "checkpoint")
+    resumed = iterate(checkpoint=tmp_path / "checkpoint")
+    np.testing.assert_allclose(resumed.field, straight.field, atol=1e-9)
+    assert resumed.variogram.range == pytest.approx(straight.variogram.range)

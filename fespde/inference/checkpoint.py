@@ -18,6 +18,7 @@ from ..atomic import replacing
 from ..errors import InputError
 from ..fem.space import FieldSpace
 from ..linalg.parallel import Array, Indices, on_root, total
+from ..models.protocol import Model
 from .run import Costs, Run, Stage
 
 FORMAT = 1
@@ -115,6 +116,26 @@ class Checkpoint:
                 whole = key in stage.get("numberings", ())
                 stage["state"][key] = file[path] if whole else file[path][rows]
         return record
+
+
+@contextmanager
+def checkpointing(
+    path: str | Path | None, model: Model, members: MPI.Comm, settings: Mapping[str, Any], run: Run
+) -> Iterator[None]:
+    """Go on from the file at `path` if there is one, and keep it up to date."""
+    if path is None:
+        yield
+        return
+    sets = model.observations
+    numbers = [np.ravel(x) for o in sets for x in (o.points, o.values, o.noise) if x is not None]
+    # Not a digest, which round-off in simulated data would change from one partition to another.
+    sums = [f"{x @ (2 + np.cos(np.arange(len(x)))):.7g}" for x in numbers]
+    problem = {**settings, "unknowns": model.space.unknowns, "measurements": " ".join(sums)}
+    checkpoint = Checkpoint(Path(path), model.space, members, {k: str(problem[k]) for k in problem})
+    checkpoint.restore(run)
+    run.after_step = checkpoint.after_step
+    with checkpoint.catching_signals():
+        yield
 
 
 def _in_order(comm: MPI.Comm, rows: Array, numbering: Indices | None) -> Any:

@@ -1,14 +1,13 @@
 """The one entry to every method."""
 
 import time
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager, nullcontext
+from collections.abc import Callable
+from contextlib import nullcontext
 from functools import partial
 from pathlib import Path
 from typing import cast
 
 import firedrake
-import numpy as np
 from mpi4py import MPI
 
 from ..errors import InputError
@@ -21,7 +20,7 @@ from ..priors.deep import Deep
 from ..priors.fourier import FourierLayers
 from ..priors.non_gaussian import Layered, NonCentred, is_linear
 from ..priors.protocol import Prior
-from .checkpoint import Checkpoint
+from .checkpoint import checkpointing
 from .checks import checked
 from .evaluator import Evaluator
 from .guess import first_guess
@@ -118,7 +117,8 @@ def infer(
     run.costs.seconds["gradients"] = 0.0
 
     display = progress_display() if progress is True else nullcontext(progress or None)
-    with display as run.progress, _checkpointing(checkpoint, target, method, run):
+    settings = {"method": method_name(method), **vars(method), "seed": seed}
+    with display as run.progress, checkpointing(checkpoint, model, members, settings, run):
         outcome = fit(target, run)
     outcome = checked(outcome, run)
     return _posterior(outcome, is_linear(prior), method, run, time.perf_counter() - start)
@@ -140,32 +140,6 @@ def _prepare(
         target = first_guess(latent_target(prior, target), run.rng("guess"))
         return target, partial(fit_latent, method, prior)
     return first_guess(target, run.rng("guess")), method.fit
-
-
-@contextmanager
-def _checkpointing(
-    path: str | Path | None, target: Target, method: Method | LayerMethod, run: Run
-) -> Iterator[None]:
-    if path is None:
-        yield
-        return
-    space = target.prior.space
-    sets = target.likelihood.observations
-    numbers = [np.ravel(x) for o in sets for x in (o.points, o.values, o.noise) if x is not None]
-    # Not a digest, which round-off in simulated data would change from one partition to another.
-    sums = [f"{x @ (2 + np.cos(np.arange(len(x)))):.7g}" for x in numbers]
-    settings = {
-        "method": method_name(method),
-        **{name: str(value) for name, value in vars(method).items()},
-        "seed": str(run.seed),
-        "unknowns": str(space.unknowns),
-        "measurements": " ".join(sums),
-    }
-    checkpoint = Checkpoint(Path(path), space, target.evaluator.members, settings)
-    checkpoint.restore(run)
-    run.after_step = checkpoint.after_step
-    with checkpoint.catching_signals():
-        yield
 
 
 def _posterior(

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from pathlib import Path
 
 import numpy as np
 from mpi4py import MPI
@@ -13,12 +14,14 @@ from ..models.likelihood import Likelihood
 from ..models.observations import Observations
 from ..models.protocol import Model
 from ..priors.protocol import Prior
+from .checkpoint import checkpointing
 from .covariance import invert
 from .evaluator import Evaluator
-from .run import Costs
+from .run import Costs, Run, Step
 from .target import Target
 from .variogram import Variogram, fit_variogram
 
+_STAGE = "variogram"
 _EXACT_TRACE, _PROBES = 400, 16  # up to so many data the trace is exact; beyond, it is sampled
 
 
@@ -46,6 +49,19 @@ class Validation:
     field: Array
 
 
+@dataclass(frozen=True, eq=False)
+class _Estimate:
+    """`mean` is the MAP under the variogram of `source`, with this std and noise.
+
+    A field that is NaN stands for the data.
+    """
+
+    mean: Array
+    source: Array
+    std: float = 0.0
+    noise: float = 0.0
+
+
 def iterate_variogram(
     model: Model,
     *,
@@ -53,6 +69,7 @@ def iterate_variogram(
     smoothness: float | Sequence[float] | None = None,
     max_iterations: int = 10,
     tolerance: float = 0.01,
+    checkpoint: str | Path | None = None,
 ) -> Reconstruction:
     """Learn a Matérn prior for a linear model whose data resemble the field, as blurred ones do.
 
@@ -61,6 +78,7 @@ def iterate_variogram(
 
     anisotropic, smoothness: as for `fit_variogram`.
     tolerance: stop when the ranges change by this fraction, and the angle by as many radians.
+    checkpoint: as for `infer`.
     """
     sets, space = model.observations, model.space
     if not model.linear or len(sets) != 1:
@@ -79,20 +97,36 @@ def iterate_variogram(
     order = np.argsort(space.layout.gather(space.numbering))
     nodes = space.layout.gather(space.points)[order]
     seen = np.all((nodes >= data.points.min(axis=0)) & (nodes <= data.points.max(axis=0)), axis=1)
-    variogram = fit(data)
-    mean = variogram.mean
-    for iteration in range(1, max_iterations + 1):
+    first = fit(data)
+
+    def variogram_of(field: Array) -> Variogram:
+        values = space.layout.gather(field)[order][seen]
+        if np.isnan(values).any():
+            return first
+        return replace(fit(Observations(nodes[seen], values)), mean=first.mean)
+
+    latest: list[Variogram] = []
+
+    def step(state: _Estimate, _: np.random.Generator) -> Step[_Estimate]:
+        variogram = latest.pop() if latest else variogram_of(state.mean)
         likelihood = Likelihood.of(sets).updated({"noise": 0.1 * variogram.std})
         best = cross_validate(variogram.prior(space), model, likelihood)
         # GCV fixes the ratio of noise to std. A stated noise, or else the residual, fixes both.
         scale = best.misfit if data.noise is None else 1.0
         noise = scale * float(np.sqrt(np.mean(likelihood.noise**2)))
-        used = replace(variogram, std=variogram.std * scale / best.factor, noise=noise)
-        estimate = space.layout.gather(best.field)[order]
-        variogram = replace(fit(Observations(nodes[seen], estimate[seen])), mean=mean)
-        if (converged := _change(used, variogram) < tolerance) or iteration == max_iterations:
-            break
-    return Reconstruction(best.field, used, iteration, converged)
+        state = _Estimate(best.field, state.mean, variogram.std * scale / best.factor, noise)
+        latest.append(variogram_of(best.field))
+        return Step(state, {}, _change(variogram, latest[0]) < tolerance)
+
+    run, none = Run(), np.full(space.layout.size, np.nan)
+    settings = {"method": "variogram", "anisotropic": anisotropic, "smoothness": smoothness}
+    with checkpointing(checkpoint, model, MPI.COMM_SELF, settings | {"tolerance": tolerance}, run):
+        end = run.iterate(_STAGE, _Estimate, lambda: _Estimate(none, none), step, max_iterations)
+    used, stage = (
+        replace(variogram_of(end.source), std=end.std, noise=end.noise),
+        run.stages[_STAGE],
+    )
+    return Reconstruction(end.mean, used, stage.iterations, stage.converged)
 
 
 def _change(old: Variogram, new: Variogram) -> float:
