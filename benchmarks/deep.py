@@ -71,6 +71,8 @@ def images(experiment, draws=1, **shape):
                 key = f"ν {nu}, range {length}, std {std}"
                 sweeps.setdefault(key, []).append(measures(pixels, truth))
     rivals = [sweeps]
+    if experiment is cases.edges:  # the paper's rivals all have the deep prior's std
+        rivals.append({key: each for key, each in sweeps.items() if key.endswith("std 1.0")})
     if experiment is cases.radon:
         windows = ("ramp", "shepp-logan", "cosine", "hamming", "hann")
         fields = {f"FBP, {w}": model.filtered_back_projection(w) for w in windows}

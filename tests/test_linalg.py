@@ -8,7 +8,7 @@ from scipy.spatial.distance import cdist
 from scipy.stats import kstest
 from sksparse.cholmod import cholesky
 
-from fespde.linalg.cholesky import Cholesky
+from fespde.linalg.cholesky import Analysis, Cholesky
 from fespde.linalg.krylov import conjugate_gradients
 from fespde.linalg.ordering import graph_parents, maximin, nearest_parents
 from fespde.linalg.parallel import Layout
@@ -82,6 +82,9 @@ def errors_of_the_factor(seed, n):
 
     direct = Cholesky(layout, A[layout.owned])
     errors["cholmod"] = abs(layout.gather(direct.solve(b[layout.owned])) - exact @ b).max()
+    lean = Cholesky(layout, A[layout.owned], Analysis(lean=True))
+    for name, load in {"lean": b, "lean column": b[:, :1], "lean vector": b[:, 0]}.items():
+        errors[name] = abs(layout.gather(lean.solve(load[layout.owned])) - exact @ load).max()
     errors["diagonal"] = abs(layout.gather(direct.inverse_diagonal()) - np.diag(exact)).max()
     return errors
 

@@ -1,13 +1,15 @@
 """The adapter to CHOLMOD: a direct solver for matrices whose factor fits on one rank."""
 
-from typing import Any
+from functools import cached_property
+from typing import Any, cast
 
 import numpy as np
 from scipy import sparse
 from sksparse import cholmod
 
 from ..errors import SolveError
-from .parallel import Array, Layout, on_root
+from .parallel import Array, Layout, Operator, on_root
+from .substitution import Substitution
 from .takahashi import selected_inverse, symmetric_entries
 
 
@@ -19,6 +21,7 @@ class Analysis:
     """
 
     def __init__(self, lean: bool = False) -> None:
+        self.lean = lean
         self._pattern: tuple[Any, Any] = (), ()
         self._options = {"mode": "simplicial", "ordering_method": "nesdis"} if lean else {}
 
@@ -35,7 +38,7 @@ class Cholesky:
     def __init__(
         self, layout: Layout, rows: sparse.csr_array, analysis: Analysis | None = None
     ) -> None:
-        self.layout = layout
+        self.layout, self._lean = layout, analysis is not None and analysis.lean
         blocks = layout.comm.gather(rows) if layout.comm.size > 1 else [rows]
 
         def factorise() -> None:
@@ -49,7 +52,15 @@ class Cholesky:
 
     def solve(self, vectors: Array, tolerance: float = 0.0) -> Array:
         """A⁻¹ times a batch, to round-off whatever the tolerance."""
-        return self.layout.through_root(lambda b: self._factor.solve_A(b), vectors)
+        return self.layout.through_root(lambda b: self._substitute(b), vectors)
+
+    @cached_property
+    def _substitute(self) -> Operator:
+        """On rank 0 alone."""
+        factor = self._factor
+        return (
+            Substitution(factor.LD(), factor.P()) if self._lean else cast(Operator, factor.solve_A)
+        )
 
     def log_determinant(self) -> float:
         return on_root(self.layout.comm, lambda: float(self._factor.logdet()))
