@@ -205,7 +205,7 @@ class _Report:
         if summary.failed_solves:
             text += f", with {_count(summary.failed_solves, 'failed solve')}"
         times = ", ".join(f"{name} {_duration(time)}" for name, time in summary.seconds.items())
-        parts = [page.paragraph(f"{text}. Time: {times}.")]
+        parts = [page.paragraph(f"{text}. Time: {times.replace('_', ' ')}.")]
         if (figure := history_figure(self.history)) is not None:
             parts.append(page.picture(figure, "The run, as in history.csv."))
         return parts
