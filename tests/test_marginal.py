@@ -164,3 +164,16 @@ def test_two_ranks_go_on_from_the_checkpoint_of_one(on_ranks, tmp_path, monkeypa
     with pytest.raises(KeyboardInterrupt):
         fits(path)
     assert on_ranks(2, fits, path) == pytest.approx(expected, rel=1e-4, abs=1e-5)
+
+
+def test_a_jump_in_3d_gets_a_short_range_and_a_smaller_error():
+    space, rng = unit_space(8, 3), np.random.default_rng(0)
+    x, seen = space.points[:, 0], rng.random(space.unknowns) < 0.5
+    truth = 1.0 * (x > 0.55)
+    data = fespde.Observations(space.points[seen], rng.normal(truth[seen], 0.05), noise=0.05)
+    deep, stationary = (
+        fespde.infer(kind(space), Direct(space, [data])) for kind in (fespde.Deep, fespde.Matern)
+    )
+    assert abs(deep.mean - truth).mean() < abs(stationary.mean - truth).mean()
+    ranges = deep.fields["range"]
+    assert np.median(ranges[abs(x - 0.55) < 0.1]) < np.median(ranges[x < 0.2]) / 2

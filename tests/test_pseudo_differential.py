@@ -188,3 +188,12 @@ def products(comm=MPI.COMM_WORLD):
 def test_two_ranks_agree_with_one(on_ranks):
     for one, two in zip(products(MPI.COMM_SELF), on_ranks(2, products), strict=True):
         assert np.abs(one - two).max() < 1e-9 * np.abs(one).max()
+
+
+def test_a_constant_sigma_in_3d_has_the_spectral_covariance():
+    space, k = unit_space(8, 3), np.fft.fftfreq(8, 1 / 8)
+    prior = PseudoDifferential(space, std=1, mean=0, sigma=2.0, order=2.5, margin=0)
+    root = prior.transform(np.zeros(8**3)).tangent(np.eye(8**3))
+    exact = np.fft.ifftn((2.0 + sum(np.ix_(*[k**2] * 3))) ** -2.5).real
+    lags = np.rint(8 * (space.points - space.points[0])).astype(int) % 8
+    assert root @ root[0] == pytest.approx(exact[tuple(lags.T)] / exact[0, 0, 0], abs=1e-10)
