@@ -1,4 +1,5 @@
 import fcntl
+import gc
 import os
 import pickle
 import subprocess
@@ -12,6 +13,7 @@ import fespde  # noqa: F401  (sets the thread counts before NumPy starts)
 
 # Most kernels run once on a small mesh, and Firedrake keeps their code without loopy's help.
 os.environ.setdefault("LOOPY_NO_CACHE", "1")
+gc.set_threshold(100_000)  # compiling a form makes millions of small objects
 
 TESTS = Path(__file__).parent
 # Taken before MPI starts in this process: its variables would confuse a nested mpirun.

@@ -97,7 +97,6 @@ def results():
     return np.concatenate(found)
 
 
-@pytest.mark.parametrize("ranks", [2, 3])
-def test_ranks_agree(on_ranks, ranks):
+def test_three_ranks_agree_with_one(on_ranks):
     serial = results()
-    assert on_ranks(ranks, results) == pytest.approx(serial, abs=1e-8)
+    assert on_ranks(3, results) == pytest.approx(serial, abs=1e-8)

@@ -19,6 +19,7 @@ CASES = {
     "svi": (fespde.Matern, fespde.SVI(samples=8)),
     "svi adam": (fespde.Matern, fespde.SVI(optimizer="adam", max_iterations=40, samples=8)),
     "mode lbfgs": (fespde.Matern, fespde.MAP(optimizer="lbfgs")),
+    "mode latent": (fespde.Deep, fespde.MAP()),
     "warm-up": (fespde.Matern, fespde.MCMC(**LOOSE)),
     "sampling": (fespde.Matern, fespde.MCMC(**LOOSE)),
     "hidden layers": (fespde.Deep, fespde.MarginalLaplace(samples=8)),

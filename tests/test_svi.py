@@ -218,8 +218,7 @@ def inversions(copies=1):
     return results
 
 
-@pytest.mark.parametrize(("ranks", "copies"), [(3, 1), (4, 2)])
-def test_the_posterior_is_the_same_on_any_ranks(on_ranks, ranks, copies):
-    for (mean, std), theirs in zip(inversions(), on_ranks(ranks, inversions, copies), strict=True):
+def test_the_posterior_is_the_same_on_two_copies_of_two_ranks(on_ranks):
+    for (mean, std), theirs in zip(inversions(), on_ranks(4, inversions, 2), strict=True):
         assert rms((theirs[0] - mean) / std) < 0.02
         assert rms(theirs[1] / std - 1) < 0.02

@@ -5,7 +5,7 @@ import signal
 import threading
 import time
 import zipfile
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import asdict, dataclass, field
 from pathlib import Path
@@ -18,7 +18,7 @@ from ..atomic import replacing
 from ..errors import InputError
 from ..fem.space import FieldSpace
 from ..linalg.parallel import Array, Indices, on_root, total
-from ..models.protocol import Model
+from ..models.observations import Observations
 from .run import Costs, Run, Stage
 
 FORMAT = 1
@@ -120,18 +120,25 @@ class Checkpoint:
 
 @contextmanager
 def checkpointing(
-    path: str | Path | None, model: Model, members: MPI.Comm, settings: Mapping[str, Any], run: Run
+    path: str | Path | None,
+    space: FieldSpace,
+    sets: Sequence[Observations],
+    members: MPI.Comm,
+    settings: Mapping[str, Any],
+    run: Run,
 ) -> Iterator[None]:
-    """Go on from the file at `path` if there is one, and keep it up to date."""
+    """Go on from the file at `path` if there is one, and keep it up to date.
+
+    `space` is that of the method's unknown, which may be a latent vector.
+    """
     if path is None:
         yield
         return
-    sets = model.observations
     numbers = [np.ravel(x) for o in sets for x in (o.points, o.values, o.noise) if x is not None]
     # Not a digest, which round-off in simulated data would change from one partition to another.
     sums = [f"{x @ (2 + np.cos(np.arange(len(x)))):.7g}" for x in numbers]
-    problem = {**settings, "unknowns": model.space.unknowns, "measurements": " ".join(sums)}
-    checkpoint = Checkpoint(Path(path), model.space, members, {k: str(problem[k]) for k in problem})
+    problem = {**settings, "unknowns": space.unknowns, "measurements": " ".join(sums)}
+    checkpoint = Checkpoint(Path(path), space, members, {k: str(problem[k]) for k in problem})
     checkpoint.restore(run)
     run.after_step = checkpoint.after_step
     with checkpoint.catching_signals():

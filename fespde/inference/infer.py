@@ -118,7 +118,10 @@ def infer(
 
     display = progress_display() if progress is True else nullcontext(progress or None)
     settings = {"method": method_name(method), **vars(method), "seed": seed}
-    with display as run.progress, checkpointing(checkpoint, model, members, settings, run):
+    keeping = checkpointing(
+        checkpoint, target.prior.space, model.observations, members, settings, run
+    )
+    with display as run.progress, keeping:
         outcome = fit(target, run)
     outcome = checked(outcome, run)
     return _posterior(outcome, is_linear(prior), method, run, time.perf_counter() - start)

@@ -119,8 +119,13 @@ def iterate_variogram(
         return Step(state, {}, _change(variogram, latest[0]) < tolerance)
 
     run, none = Run(), np.full(space.layout.size, np.nan)
-    settings = {"method": "variogram", "anisotropic": anisotropic, "smoothness": smoothness}
-    with checkpointing(checkpoint, model, MPI.COMM_SELF, settings | {"tolerance": tolerance}, run):
+    settings: dict[str, object] = {
+        "method": "variogram",
+        "anisotropic": anisotropic,
+        "smoothness": smoothness,
+    }
+    settings["tolerance"] = tolerance
+    with checkpointing(checkpoint, space, sets, MPI.COMM_SELF, settings, run):
         end = run.iterate(_STAGE, _Estimate, lambda: _Estimate(none, none), step, max_iterations)
     used, stage = (
         replace(variogram_of(end.source), std=end.std, noise=end.noise),
