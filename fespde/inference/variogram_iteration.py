@@ -119,18 +119,11 @@ def iterate_variogram(
         return Step(state, {}, _change(variogram, latest[0]) < tolerance)
 
     run, none = Run(), np.full(space.layout.size, np.nan)
-    settings: dict[str, object] = {
-        "method": "variogram",
-        "anisotropic": anisotropic,
-        "smoothness": smoothness,
-    }
-    settings["tolerance"] = tolerance
-    with checkpointing(checkpoint, space, sets, MPI.COMM_SELF, settings, run):
+    settings = {"anisotropic": anisotropic, "smoothness": smoothness, "tolerance": tolerance}
+    with checkpointing(checkpoint, space, sets, MPI.COMM_SELF, {"method": _STAGE, **settings}, run):
         end = run.iterate(_STAGE, _Estimate, lambda: _Estimate(none, none), step, max_iterations)
-    used, stage = (
-        replace(variogram_of(end.source), std=end.std, noise=end.noise),
-        run.stages[_STAGE],
-    )
+    used = replace(variogram_of(end.source), std=end.std, noise=end.noise)
+    stage = run.stages[_STAGE]
     return Reconstruction(end.mean, used, stage.iterations, stage.converged)
 
 
