@@ -161,6 +161,18 @@ def test_conjugate_gradients_solves_a_batch_with_a_zero_column():
     np.testing.assert_allclose(solution.vectors, np.linalg.solve(A.toarray(), b), rtol=1e-8)
 
 
+@pytest.mark.parametrize("condition", [1e2, 1e4])
+def test_the_estimated_error_is_near_the_true_one_and_saves_steps(condition):
+    spectrum = np.geomspace(1, condition, 5000)[:, None]
+    b = np.sqrt(spectrum) * np.random.default_rng(0).normal(size=(5000, 8))
+    system = split(5000), lambda v: spectrum * v, np.copy, b, 1000
+    bounded = conjugate_gradients(*system, absolute=1.0)
+    estimated = conjugate_gradients(*system, estimated=1.0)
+    errors = np.linalg.norm((b - spectrum * estimated.vectors) / np.sqrt(spectrum), axis=0)
+    assert estimated.converged and 0.5 < errors.max() < 1.5
+    assert estimated.iterations < 0.8 * bounded.iterations
+
+
 def test_keyed_noise_is_white_and_follows_its_keys():
     keys = np.arange(20_000)
     noise = keyed_normal(keys, np.random.default_rng(0), 4)

@@ -35,9 +35,16 @@ class Covariance:
         return "perturbed solves"
 
     def solve(self, loads: Array) -> Array:
+        return self._iterate(loads, estimated=0.0)
+
+    def _solve_random(self, loads: Array) -> Array:
+        """Random loads excite every direction, so an estimate of their error can be trusted."""
+        return self._iterate(loads, self.error) if self.error else self.solve(loads)
+
+    def _iterate(self, loads: Array, estimated: float) -> Array:
         layout, hessian = self.point.target.layout, self.point.hessian
         solution = conjugate_gradients(
-            layout, hessian, self.preconditioner, loads, 300, 0.0, self.error
+            layout, hessian, self.preconditioner, loads, 300, 0.0, self.error, estimated
         )
         self.converged &= solution.converged
         return solution.vectors
@@ -46,21 +53,19 @@ class Covariance:
         """Σ at another point or under another prior, with this one as the preconditioner."""
         return Covariance(point, self.preconditioner, self.error or 0.1, self.converged)
 
-    def _invert_simulated(self, draws: Array, rng: np.random.Generator) -> tuple[Array, Array]:
-        """The data that zero-mean draws from the prior give, and those data's posterior means."""
-        data = self.point.tangent(draws)
-        data += rng.normal(size=data.shape)
-        return data, self.solve(self.point.adjoint(data))
+    def _simulate(self, draws: Array, rng: np.random.Generator) -> Array:
+        """The data that zero-mean draws from the prior give."""
+        exact = self.point.tangent(draws)
+        return exact + rng.normal(size=exact.shape)
 
     def condition(self, draws: Array, rng: np.random.Generator) -> Array:
         """Turn zero-mean draws from the prior into draws from Σ: the errors of inverting them."""
-        return draws - self._invert_simulated(draws, rng)[1]
+        return draws - self._solve_random(self.point.adjoint(self._simulate(draws, rng)))
 
     def expectations(self, rng: np.random.Generator) -> tuple[Array, Array]:
         """What fits to simulated data look like: A with AAᵀ ≈ C − Σ, and the squared residuals."""
-        data, means = self._invert_simulated(
-            fluctuations(self.point.target.prior, rng, PROBES), rng
-        )
+        data = self._simulate(fluctuations(self.point.target.prior, rng, PROBES), rng)
+        means = self.solve(self.point.adjoint(data))
         return means / np.sqrt(PROBES), np.mean((data - self.point.tangent(means)) ** 2, axis=1)
 
     def traces(self, rng: np.random.Generator) -> Traces:

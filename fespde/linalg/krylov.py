@@ -22,23 +22,42 @@ def conjugate_gradients(
     limit: int,
     relative: float = 0.0,
     absolute: float = 0.0,
+    estimated: float = 0.0,
 ) -> Solution:
-    """Solve from zero until every residual, in the preconditioner's norm, meets a tolerance."""
+    """Solve from zero until every column meets a tolerance.
+
+    `relative` and `absolute` bound the residual in the preconditioner's norm. `estimated` bounds an
+    estimate of the error in the operator's norm, which is slow to notice what the load hardly has.
+    """
     x, r = np.zeros_like(right), right.copy()
     p = preconditioner(r)
     rho = layout.dot(r, p)
     goal = np.maximum(relative**2 * rho, absolute**2)
+    steps: list[tuple[Array, Array]] = []
     for iteration in range(limit + 1):
-        if (converged := bool(np.all(rho <= goal))) or iteration == limit:
+        met = (rho <= goal) | (_squared_error(rho, steps) < estimated**2)
+        if (converged := bool(np.all(met))) or iteration == limit:
             break
         q = operator(p)
         alpha = ratio(rho, layout.dot(p, q))
+        steps.append((alpha, rho))
         x += alpha * p
         r -= alpha * q
         z = preconditioner(r)
         rho, previous = layout.dot(r, z), rho
         p = z + ratio(rho, previous) * p
     return Solution(x, iteration, converged)
+
+
+def _squared_error(rho: Array, steps: list[tuple[Array, Array]]) -> Array:
+    """Each step takes α ρ off it (Hestenes and Stiefel).
+
+    So the later half of the steps tell what it was halfway, and it has since fallen about as ρ has.
+    """
+    if len(steps) < 4:
+        return np.full_like(rho, np.inf)
+    alphas, rhos = np.transpose(steps[len(steps) // 2 :], (1, 0, 2))
+    return np.asarray(np.abs(np.sum(alphas * rhos, axis=0) * ratio(rho, rhos[0])))
 
 
 def ratio(a: Array, b: Array) -> Array:
