@@ -35,7 +35,9 @@ def conjugate_gradients(
     goal = np.maximum(relative**2 * rho, absolute**2)
     steps: list[tuple[Array, Array]] = []
     for iteration in range(limit + 1):
-        met = (rho <= goal) | (_squared_error(rho, steps) < estimated**2)
+        met = rho <= goal
+        if estimated and iteration >= 4:
+            met |= _squared_error(rho, steps) <= estimated**2
         if (converged := bool(np.all(met))) or iteration == limit:
             break
         q = operator(p)
@@ -54,8 +56,6 @@ def _squared_error(rho: Array, steps: list[tuple[Array, Array]]) -> Array:
 
     So the later half of the steps tell what it was halfway, and it has since fallen about as ρ has.
     """
-    if len(steps) < 4:
-        return np.full_like(rho, np.inf)
     alphas, rhos = np.transpose(steps[len(steps) // 2 :], (1, 0, 2))
     return np.asarray(np.abs(np.sum(alphas * rhos, axis=0) * ratio(rho, rhos[0])))
 
