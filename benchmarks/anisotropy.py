@@ -14,7 +14,7 @@ from scipy import linalg, optimize, special
 from scipy.spatial.distance import pdist, squareform
 
 import fespde
-from fespde.priors.anisotropy import in_user_units, principal_axes, stretched
+from fespde.priors.spde.anisotropy import in_user_units, principal_axes, stretched
 from fespde.solvers import Direct
 
 RANGES, NOISE, POINTS = np.array([0.4, 0.15]), 0.1, 1000

@@ -11,13 +11,13 @@ import numpy as np
 from mpi4py import MPI
 
 import fespde
-from fespde.inference.evaluator import Evaluator
-from fespde.inference.layer_chains import DRAWS, Chains, record
-from fespde.inference.layer_data import Data
-from fespde.inference.layer_samplers import STEPS, DeterminantFree, Shared
-from fespde.inference.layer_values import Values
-from fespde.inference.run import Costs, Run
-from fespde.inference.target import Target
+from fespde.inference.core.evaluator import Evaluator
+from fespde.inference.core.run import Costs, Run
+from fespde.inference.core.target import Target
+from fespde.inference.layered.chains import DRAWS, Chains, record
+from fespde.inference.layered.data import Data
+from fespde.inference.layered.samplers import STEPS, DeterminantFree, Shared
+from fespde.inference.learning.layer_values import Values
 from fespde.models.likelihood import Likelihood
 from fespde.solvers import Direct
 

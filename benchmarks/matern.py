@@ -19,8 +19,8 @@ from fespde import FieldSpace, Matern
 from fespde.fem.mesh_data import MeshData
 from fespde.linalg.matrices import owned_rows
 from fespde.linalg.rational import brasil
-from fespde.priors.operator import EllipticOperator, LumpedMass
-from fespde.priors.power import OperatorPower
+from fespde.priors.spde.operator import EllipticOperator, LumpedMass
+from fespde.priors.spde.power import OperatorPower
 
 SQUARE = [[0, 1], [0, 1]]
 SMOOTHNESSES = 0.5, 0.8, 1.0, 1.7, 2.5

@@ -8,7 +8,7 @@ from pathlib import Path
 import numpy as np
 
 import fespde
-from fespde.inference.patterns import build_pattern
+from fespde.inference.gaussian.patterns import build_pattern
 
 sys.path.insert(0, str(Path(__file__).parent.parent / "demos"))
 

@@ -5,12 +5,12 @@ The fast path of `fespde.solvers.Darcy` is built from these. `fespde.PDE` needs 
 
 from .linalg.batch_matrix import Matrix, Sparsity
 from .linalg.compiled import kernel
+from .linalg.direct.small_cholesky import SmallCholesky
 from .linalg.halo import Ghosts
 from .linalg.matrices import owned_rows, to_petsc
 from .linalg.multigrid import Multigrid
 from .linalg.parallel import total
 from .linalg.petsc_options import petsc_options
-from .linalg.small_cholesky import SmallCholesky
 
 __all__ = [
     "Ghosts",

@@ -1,7 +1,7 @@
 """Forward and adjoint models. They use only the public names of `fespde`."""
 
 from .blur import Blur as Blur
-from .darcy import Darcy as Darcy
+from .darcy.model import Darcy as Darcy
 from .diffusion import Diffusion as Diffusion
 from .direct import Direct as Direct
-from .radon import Radon as Radon
+from .radon.model import Radon as Radon

@@ -21,7 +21,7 @@ from firedrake import (
 import fespde
 from fespde import Array
 
-from .darcy_conditions import Conditions
+from .conditions import Conditions
 
 
 class Diffusion:

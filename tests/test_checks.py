@@ -6,8 +6,8 @@ from problems import flow, measured, unit_space
 
 import fespde
 from fespde import MAP, SVI, Laplace, Matern, NumPyModel, Observations, infer
-from fespde.inference import covariance, error_bars
-from fespde.inference.importance import pareto_k
+from fespde.inference.checks.importance import pareto_k
+from fespde.inference.gaussian import covariance, error_bars
 from fespde.solvers import Direct
 
 QUICK = Laplace(samples=16)

@@ -17,8 +17,8 @@ import fespde
 from fespde.cli import run
 from fespde.cli.main import main
 from fespde.fem import memory
-from fespde.inference import checkpoint
-from fespde.inference import progress as display
+from fespde.inference.core import checkpoint
+from fespde.inference.core import progress as display
 
 FESPDE = Path(sys.executable).with_name("fespde")
 DEMO = Path(__file__).parent.parent / "demos" / "examples" / "aquifer" / "problem.toml"
@@ -47,7 +47,7 @@ def make(space, observations):
 KILLED = """
 import os, signal
 from fespde.cli.main import main
-from fespde.inference import checkpoint
+from fespde.inference.core import checkpoint
 
 checkpoint.INTERVAL, writes = 0, []
 def fsync(_):

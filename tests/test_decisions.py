@@ -13,7 +13,8 @@ from scipy.stats import norm
 import fespde
 from fespde import InputError, Laplace, Matern, Observations, infer, suggest_sensors
 from fespde.cli.main import main
-from fespde.inference import covariance, design
+from fespde.inference import design
+from fespde.inference.gaussian import covariance
 from fespde.solvers import Direct
 
 FESPDE = Path(sys.executable).with_name("fespde")

@@ -6,9 +6,9 @@ from problems import unit_space
 from scipy.special import gamma
 
 import fespde
-from fespde.files.problem import read_problem
+from fespde.files.problem.problem import read_problem
 from fespde.linalg.matrices import owned_rows
-from fespde.priors.non_gaussian import Layered
+from fespde.priors.base.non_gaussian import Layered
 
 PAPER = {"range": 0.12**0.5, "longest": 0.48**0.5, "shortest": 0.0024**0.5, "clip": True}
 PAPER |= {"hidden_range": 0.016**0.5, "contrast": 1.0}

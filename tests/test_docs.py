@@ -16,7 +16,7 @@ from skimage.transform import radon
 
 import fespde
 from fespde.cli.main import main
-from fespde.files.result_file import write_result
+from fespde.files.store.result_file import write_result
 
 ROOT = TESTS.parent
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]

@@ -8,12 +8,12 @@ from scipy.stats import multivariate_normal
 from test_priors import assert_close, cube, dense
 
 from fespde import Matern, Observations, Regional
-from fespde.inference.covariance import Covariance, invert
-from fespde.inference.evaluator import Evaluator
-from fespde.inference.evidence import _hyperprior, evidence
-from fespde.inference.run import Costs
-from fespde.inference.target import Target
-from fespde.inference.traces import PrecisionDerivative
+from fespde.inference.core.evaluator import Evaluator
+from fespde.inference.core.run import Costs
+from fespde.inference.core.target import Target
+from fespde.inference.gaussian.covariance import Covariance, invert
+from fespde.inference.gaussian.traces import PrecisionDerivative
+from fespde.inference.learning.evidence import _hyperprior, evidence
 from fespde.models.likelihood import Likelihood
 from fespde.solvers import Direct
 
@@ -70,7 +70,7 @@ def test_the_score_is_exact_and_simulates_nothing(name, monkeypatch):
 
 @pytest.mark.parametrize("arguments", [{"smoothness": "learn"}, {"boundary": "robin"}])
 def test_simulated_data_stand_in_where_no_sparse_derivative_serves(arguments, monkeypatch):
-    monkeypatch.setattr("fespde.inference.covariance.PROBES", 400)
+    monkeypatch.setattr("fespde.inference.gaussian.covariance.PROBES", 400)
     cells = 50 if "smoothness" in arguments else 5000  # so fine that round-off swamps Q′
     target = target_of(Matern(unit_space(cells, 1), **arguments).updated({"range": 1.0}))
     np.testing.assert_allclose(score(target), dense_score(target), atol=0.3)

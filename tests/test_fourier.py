@@ -3,7 +3,7 @@ import pytest
 from problems import unit_space
 
 import fespde
-from fespde.priors import fourier_layer
+from fespde.priors.layered import fourier_layer
 
 
 def matern(distance, range):

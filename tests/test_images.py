@@ -10,7 +10,7 @@ from scipy import ndimage
 import fespde
 from fespde import InputError, read_image, write_image
 from fespde.cli.main import main
-from fespde.files.problem import read_problem
+from fespde.files.problem.problem import read_problem
 from fespde.solvers import Blur
 
 RNG = np.random.default_rng(0)
@@ -124,7 +124,7 @@ def test_a_blur_too_wide_to_factor_gives_the_same_posterior(monkeypatch):
     prior = fespde.Matern(grid.space, 8.0, mean=0.0)
     exact = fespde.infer(prior, Blur(grid.space, data, 1.0))
     monkeypatch.setattr("fespde.solvers.blur._AFFORDABLE", 0)
-    monkeypatch.setattr("fespde.inference.covariance.LOW_RANK_BYTES", 0)
+    monkeypatch.setattr("fespde.inference.gaussian.covariance.LOW_RANK_BYTES", 0)
     found = fespde.infer(prior, Blur(grid.space, data, 1.0))
     assert "Cholesky" in exact.summary.error_bars and "perturbed" in found.summary.error_bars
     assert found.summary.converged

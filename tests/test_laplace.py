@@ -8,7 +8,7 @@ from scipy.optimize import minimize
 from scipy.stats import multivariate_normal
 
 import fespde
-from fespde.inference import covariance
+from fespde.inference.gaussian import covariance
 from fespde.linalg.low_rank import BLOCK, NEGLIGIBLE
 
 

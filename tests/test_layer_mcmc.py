@@ -7,13 +7,13 @@ from mpi4py import MPI
 from problems import measured, unit_space, whole
 
 import fespde
-from fespde.inference import layer_inverse
-from fespde.inference.evaluator import Evaluator
-from fespde.inference.layer_data import data_of
-from fespde.inference.layer_samplers import SAMPLERS, Shared
-from fespde.inference.layer_values import Values
-from fespde.inference.run import Costs
-from fespde.inference.target import Target
+from fespde.inference.core.evaluator import Evaluator
+from fespde.inference.core.run import Costs
+from fespde.inference.core.target import Target
+from fespde.inference.layered import inverse as layer_inverse
+from fespde.inference.layered.data import data_of
+from fespde.inference.layered.samplers import SAMPLERS, Shared
+from fespde.inference.learning.layer_values import Values
 from fespde.models.likelihood import Likelihood
 from fespde.solvers import Direct
 
@@ -165,7 +165,7 @@ def test_chains_that_stop_on_two_ranks_go_on_on_one_as_if_they_had_not(tmp_path,
 
 def test_what_cannot_be_sampled_is_refused_with_the_mend(monkeypatch):
     model = jump(space := unit_space(8, 1), 0.1)
-    monkeypatch.setattr("fespde.inference.layer_mcmc.DENSE_ROWS", 4)
+    monkeypatch.setattr("fespde.inference.layered.layer_mcmc.DENSE_ROWS", 4)
     with pytest.raises(fespde.InputError, match='Choose "determinant-free"'):
         fespde.infer(PRIORS["fractional"](space), model, fespde.LayerMCMC(sampler="marginal"))
     model.linear = False

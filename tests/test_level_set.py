@@ -15,7 +15,7 @@ from scipy import optimize, special, stats
 
 import fespde
 from fespde.cli.main import main
-from fespde.inference.pushforward import Composed
+from fespde.inference.core.pushforward import Composed
 from fespde.solvers import Direct
 
 SENSORS, VALUES, NOISE = np.array([0.1, 0.3, 0.6, 0.9]), np.array([0.2, 1.6, 2.1, 0.7]), 0.6
@@ -223,7 +223,7 @@ alone = cache(brief_run)
 
 
 def test_a_run_that_is_stopped_in_each_stage_goes_on_to_the_same_result(tmp_path, monkeypatch):
-    monkeypatch.setattr("fespde.inference.checkpoint.INTERVAL", 0.0)
+    monkeypatch.setattr("fespde.inference.core.checkpoint.INTERVAL", 0.0)
     for stage in ("top layer", "mode", "sampling"):
         assert brief_run("deep", 1, tmp_path / "state", stage) is None
     assert brief_run("deep", 1, tmp_path / "state") == pytest.approx(alone("deep"), abs=1e-4)

@@ -8,16 +8,16 @@ from scipy.spatial.distance import cdist
 from scipy.stats import kstest
 from sksparse.cholmod import cholesky
 
-from fespde.linalg.cholesky import Analysis, Cholesky
+from fespde.linalg.direct.cholesky import Analysis, Cholesky
+from fespde.linalg.direct.takahashi import selected_inverse
 from fespde.linalg.krylov import conjugate_gradients
-from fespde.linalg.ordering import graph_parents, maximin, nearest_parents
 from fespde.linalg.parallel import Layout
-from fespde.linalg.pattern import Pattern
 from fespde.linalg.random import keyed_normal
 from fespde.linalg.rational import inverse_root_poles
-from fespde.linalg.takahashi import selected_inverse
-from fespde.linalg.triangular import TriangularFactor, incomplete_cholesky
-from fespde.linalg.vecchia import vecchia
+from fespde.linalg.triangular.factor import TriangularFactor, incomplete_cholesky
+from fespde.linalg.triangular.ordering import graph_parents, maximin, nearest_parents
+from fespde.linalg.triangular.pattern import Pattern
+from fespde.linalg.triangular.vecchia import vecchia
 
 seeded = settings(derandomize=True, deadline=None, max_examples=25, database=None)
 seeds = st.integers(0, 2**32)

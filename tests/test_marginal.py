@@ -8,12 +8,12 @@ from mpi4py import MPI
 from problems import dense_posterior, measured, rms, unit_space, whole
 
 import fespde
-from fespde.inference import marginal_fits
-from fespde.inference.evaluator import Evaluator
-from fespde.inference.marginal_density import Density
-from fespde.inference.run import Costs
-from fespde.inference.target import Target
-from fespde.linalg.cholesky import Analysis
+from fespde.inference.core.evaluator import Evaluator
+from fespde.inference.core.run import Costs
+from fespde.inference.core.target import Target
+from fespde.inference.layered import fits as marginal_fits
+from fespde.inference.layered.density import Density
+from fespde.linalg.direct.cholesky import Analysis
 from fespde.models.likelihood import Likelihood
 from fespde.solvers import Direct
 
@@ -152,7 +152,7 @@ def fits(checkpoint=None):
 
 
 def test_two_ranks_go_on_from_the_checkpoint_of_one(on_ranks, tmp_path, monkeypatch):
-    from fespde.inference.checkpoint import Checkpoint
+    from fespde.inference.core.checkpoint import Checkpoint
 
     def stop_early(self, run):
         if len(run.history) == 3:

@@ -139,7 +139,7 @@ def test_a_resumed_run_is_the_same(tmp_path, monkeypatch, stage):
         if (name, record["iteration"]) == (stage, 4):
             raise KeyboardInterrupt
 
-    monkeypatch.setattr("fespde.inference.checkpoint.INTERVAL", 0.0)
+    monkeypatch.setattr("fespde.inference.core.checkpoint.INTERVAL", 0.0)
     arguments = (*banana_problem(), fespde.MCMC(chains=2, warmup=4, max_iterations=5, samples=20))
     with pytest.raises(KeyboardInterrupt):
         fespde.infer(*arguments, progress=stop, checkpoint=tmp_path / "state")

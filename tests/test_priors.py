@@ -12,10 +12,10 @@ from scipy.special import gamma, kv
 import fespde
 from fespde import InputError, Laplacian, Matern, Regional
 from fespde.fem.mesh import Mesh
-from fespde.linalg import cholesky
+from fespde.linalg.direct import cholesky
 from fespde.linalg.matrices import owned_rows
 from fespde.linalg.rational import brasil, brasil_nodes, inverse_power
-from fespde.priors.anisotropy import in_user_units, principal_axes, stretch_names, stretched
+from fespde.priors.spde.anisotropy import in_user_units, principal_axes, stretch_names, stretched
 
 SQUARE = [[0, 1], [0, 1]]
 

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import fespde
-from fespde.files.problem import read_problem
+from fespde.files.problem.problem import read_problem
 
 PROBLEM = """
 mesh = { shape = "rectangle", bounds = [[0, 1], [0, 1]], cells = [6, 6] }

@@ -9,7 +9,7 @@ from test_priors import FAMILY, SQUARE, cube, matern
 
 import fespde
 from fespde import Matern, Observations, Regional
-from fespde.priors.anisotropy import in_user_units
+from fespde.priors.spde.anisotropy import in_user_units
 from fespde.solvers import Darcy, Direct
 
 NAMES = ["rough", "odd", "fields", "dirichlet", "periodic", "regional", "learned"]

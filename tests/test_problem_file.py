@@ -11,8 +11,8 @@ from hypothesis import strategies as st
 
 import fespde
 from fespde import InputError
-from fespde.files.problem import read_problem
-from fespde.files.problem_keys import checked_keys
+from fespde.files.problem.keys import checked_keys
+from fespde.files.problem.problem import read_problem
 
 PROBLEM = """
 [mesh]

@@ -5,10 +5,10 @@ import pytest
 from skimage.transform import iradon, radon
 
 import fespde
-from fespde.files.charts import fit_figure
-from fespde.files.problem import read_problem
-from fespde.files.raster import Raster
-from fespde.inference.posterior import Fit
+from fespde.files.problem.problem import read_problem
+from fespde.files.report.charts import fit_figure
+from fespde.files.report.raster import Raster
+from fespde.inference.core.posterior import Fit
 from fespde.solvers import Radon
 
 BOUNDS = np.array([[1.0, 3.0], [-1.0, 0.5]])

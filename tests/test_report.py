@@ -14,10 +14,10 @@ from test_results import made_up, square
 
 import fespde
 from fespde.fem.mesh_data import MeshData
-from fespde.files.charts import has_positions
-from fespde.files.raster import Raster
-from fespde.files.report import write_report
-from fespde.inference.posterior import Check, Estimate, Fit
+from fespde.files.report.charts import has_positions
+from fespde.files.report.raster import Raster
+from fespde.files.report.report import write_report
+from fespde.inference.core.posterior import Check, Estimate, Fit
 
 # Markup, and mathtext that cannot be parsed.
 NAME = r"<i>井</i> & $\nonsense{$"

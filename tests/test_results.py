@@ -12,11 +12,11 @@ import pytest
 
 import fespde
 from fespde.fem.mesh_data import MeshData
-from fespde.files import result_file
-from fespde.files.paraview import write_vtu
-from fespde.files.raster import Raster
-from fespde.files.result_file import write_result
-from fespde.inference.posterior import Check, Estimate, Fit, Summary
+from fespde.files.report.raster import Raster
+from fespde.files.store import result_file
+from fespde.files.store.paraview import write_vtu
+from fespde.files.store.result_file import write_result
+from fespde.inference.core.posterior import Check, Estimate, Fit, Summary
 
 STORED = Path(__file__).parent / "data" / "result_version_1.h5"
 FILES = ["history.csv", "report.html", "result.h5", "result.vtu", "summary.json"]

@@ -6,7 +6,7 @@ from scipy.spatial.distance import cdist
 
 import fespde
 from fespde import InputError
-from fespde.files.problem import read_problem
+from fespde.files.problem.problem import read_problem
 from fespde.solvers import Direct
 
 UTM = np.array([500_000.0, 5_400_000.0, 300.0])

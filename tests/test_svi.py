@@ -7,9 +7,9 @@ from mpi4py import MPI
 from problems import dense_posterior, flow, measured, rms, unit_space, whole
 
 import fespde
-from fespde.inference.families import CovarianceFactor, PrecisionFactor
-from fespde.inference.patterns import build_pattern
-from fespde.linalg.triangular import TriangularFactor
+from fespde.inference.gaussian.patterns import build_pattern
+from fespde.inference.svi.families import CovarianceFactor, PrecisionFactor
+from fespde.linalg.triangular.factor import TriangularFactor
 
 RAW = fespde.SVI(calibrate=False, start="prior")
 

@@ -8,8 +8,8 @@ from hypothesis import HealthCheck, given, settings
 from hypothesis import strategies as st
 
 from fespde import InputError, read_observations
-from fespde.files.measurements import read_measurements
-from fespde.files.tables import Table, read_points, to_csv
+from fespde.files.tables.measurements import read_measurements
+from fespde.files.tables.tables import Table, read_points, to_csv
 
 POINTS, VALUES = [[0.5, 2.0], [1500.25, -4.0]], [0.001, 1.234]
 seeded = settings(

@@ -10,8 +10,8 @@ from scipy.spatial.distance import cdist
 import fespde
 from fespde import InputError, Observations
 from fespde.cli.main import main
-from fespde.files.problem import read_problem
-from fespde.inference.variogram_iteration import cross_validate, validate
+from fespde.files.problem.problem import read_problem
+from fespde.inference.variogram.iteration import cross_validate, validate
 from fespde.models.likelihood import Likelihood
 from fespde.solvers import Direct
 

@@ -6,10 +6,10 @@ import numpy as np
 
 from ..fem.boundaries import describe_bounds
 from ..fem.memory import available_bytes, least_bytes
-from ..files.measurements import Measurements
-from ..files.problem import read_problem
+from ..files.problem.problem import read_problem
+from ..files.tables.measurements import Measurements
 from ..linalg.parallel import total
-from ..priors.non_gaussian import left_out
+from ..priors.base.non_gaussian import left_out
 from .terminal import say, warn
 
 

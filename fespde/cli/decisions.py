@@ -11,12 +11,12 @@ from mpi4py import MPI
 from ..errors import InputError
 from ..fem.probe import Probe
 from ..fem.space import FieldSpace
-from ..files.paraview import write_vtu
-from ..files.pictures import plot
-from ..files.problem import outside_mesh
+from ..files.problem.problem import outside_mesh
+from ..files.report.pictures import plot
 from ..files.results import load
-from ..files.tables import AXES, read_points, to_csv
-from ..inference.posterior import Posterior
+from ..files.store.paraview import write_vtu
+from ..files.tables.tables import AXES, read_points, to_csv
+from ..inference.core.posterior import Posterior
 from ..linalg.parallel import Array, on_root
 from .terminal import say, warn
 

@@ -10,7 +10,7 @@ import numpy as np
 
 from ..errors import InputError
 from ..fem.space import FieldSpace
-from ..files.run_folder import RunFolder
+from ..files.problem.run_folder import RunFolder
 from ..linalg.parallel import Array, total
 from .decisions import finished_run
 from .terminal import say

@@ -2,7 +2,7 @@
 
 from pathlib import Path
 
-from ..inference.posterior import Posterior
+from ..inference.core.posterior import Posterior
 from ..linalg.parallel import Array
 from .decisions import write_or_print
 

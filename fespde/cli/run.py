@@ -8,11 +8,11 @@ from firedrake import Ensemble
 from mpi4py import MPI
 
 from ..errors import InputError
-from ..files.problem import Problem, read_problem
+from ..files.problem.problem import Problem, read_problem
+from ..files.problem.run_folder import CHECKPOINT, RunFolder
 from ..files.results import save
-from ..files.run_folder import CHECKPOINT, RunFolder
+from ..inference.core.posterior import Check, Posterior, Summary
 from ..inference.infer import infer
-from ..inference.posterior import Check, Posterior, Summary
 from ..linalg.parallel import on_root
 from .check import describe_measurements
 from .terminal import say, warn

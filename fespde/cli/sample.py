@@ -5,7 +5,7 @@ from pathlib import Path
 import numpy as np
 
 from ..errors import InputError
-from ..inference.posterior import Posterior
+from ..inference.core.posterior import Posterior
 from ..linalg.parallel import Array
 from .decisions import PICTURES, write_or_print
 

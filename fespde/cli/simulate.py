@@ -8,12 +8,12 @@ import numpy as np
 
 from ..atomic import write_text, writing
 from ..errors import InputError
-from ..files.field_table import read_field
-from ..files.node_table import NodeTable
-from ..files.problem import Problem, read_problem
-from ..files.tables import AXES, COMPONENTS, RAY, to_csv
+from ..files.problem.problem import Problem, read_problem
+from ..files.store.node_table import NodeTable
+from ..files.tables.field_table import read_field
+from ..files.tables.tables import AXES, COMPONENTS, RAY, to_csv
 from ..linalg.parallel import on_root, scale_rows
-from ..priors.non_gaussian import left_out
+from ..priors.base.non_gaussian import left_out
 from .terminal import say, warn
 
 TRUE_FIELD = "true_field.csv"

@@ -2,7 +2,7 @@
 
 from pathlib import Path
 
-from ..files.run_folder import RunFolder
+from ..files.problem.run_folder import RunFolder
 from ..inference.design import suggest_sensors
 from .decisions import finished_run, points_in, print_table
 from .terminal import say

@@ -10,12 +10,12 @@ import numpy as np
 from mpi4py import MPI
 
 from ..errors import InputError
-from ..files.images import SUFFIXES, read_image
-from ..files.measurements import read_measurements
-from ..files.pixel_grid import PixelGrid
-from ..files.tables import Table
-from ..files.variogram_chart import draw_variogram
-from ..inference.variogram import Variogram, fit_variogram
+from ..files.images.images import SUFFIXES, read_image
+from ..files.images.pixel_grid import PixelGrid
+from ..files.report.variogram_chart import draw_variogram
+from ..files.tables.measurements import read_measurements
+from ..files.tables.tables import Table
+from ..inference.variogram.fit import Variogram, fit_variogram
 from ..linalg.parallel import on_root
 from .terminal import say, warn
 

@@ -8,12 +8,12 @@ from mpi4py import MPI
 
 from ..atomic import write_text, writing
 from ..errors import InputError
-from ..inference.posterior import Posterior
+from ..inference.core.posterior import Posterior
 from ..linalg.parallel import on_root, total
-from .paraview import write_vtu
-from .records import history_csv, summary_json
-from .report import write_report
-from .result_file import FIELDS, read_result, write_result
+from .report.report import write_report
+from .store.paraview import write_vtu
+from .store.records import history_csv, summary_json
+from .store.result_file import FIELDS, read_result, write_result
 
 RESULT, SUMMARY, HISTORY = "result.h5", "summary.json", "history.csv"
 PARAVIEW, REPORT = "result.vtu", "report.html"

@@ -14,14 +14,14 @@ from ..linalg.parallel import Array, scale_rows
 from ..models.likelihood import Likelihood
 from ..models.observations import SINOGRAM, Observations
 from ..models.protocol import Model
-from ..priors.non_gaussian import NonCentred
-from ..priors.protocol import Prior, fluctuations
-from .covariance import Covariance, invert
-from .evaluator import Evaluator
-from .guess import first_guess
-from .posterior import Fit, Posterior
-from .run import Costs
-from .target import Target
+from ..priors.base.non_gaussian import NonCentred
+from ..priors.base.protocol import Prior, fluctuations
+from .core.evaluator import Evaluator
+from .core.posterior import Fit, Posterior
+from .core.run import Costs
+from .core.target import Target
+from .gaussian.covariance import Covariance, invert
+from .learning.guess import first_guess
 
 Factory = Callable[[FieldSpace, Sequence[Observations]], Model]
 

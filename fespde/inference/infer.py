@@ -15,26 +15,26 @@ from ..fem.memory import require_memory
 from ..fem.space import FieldSpace
 from ..models.likelihood import Likelihood
 from ..models.protocol import Model
-from ..priors.anisotropy import in_user_units
-from ..priors.deep import Deep
-from ..priors.fourier import FourierLayers
-from ..priors.non_gaussian import Layered, NonCentred, is_linear
-from ..priors.protocol import Prior
-from .checkpoint import checkpointing
-from .checks import checked
-from .evaluator import Evaluator
-from .guess import first_guess
-from .laplace import MAP, Laplace
-from .layer_mcmc import LayerMCMC
-from .marginal import MarginalLaplace
-from .mcmc import MCMC
-from .method import LayerMethod, Method, Outcome
-from .non_centred import fit_latent, latent_target, top_layer_target
-from .posterior import Estimate, Fit, Posterior, Summary
-from .progress import Callback, progress_display
-from .run import Monitor, Run
-from .svi import SVI
-from .target import Target
+from ..priors.base.non_gaussian import Layered, NonCentred, is_linear
+from ..priors.base.protocol import Prior
+from ..priors.layered.deep import Deep
+from ..priors.layered.fourier import FourierLayers
+from ..priors.spde.anisotropy import in_user_units
+from .checks.checks import checked
+from .core.checkpoint import checkpointing
+from .core.evaluator import Evaluator
+from .core.method import LayerMethod, Method, Outcome
+from .core.posterior import Estimate, Fit, Posterior, Summary
+from .core.progress import Callback, progress_display
+from .core.run import Monitor, Run
+from .core.target import Target
+from .layered.layer_mcmc import LayerMCMC
+from .layered.marginal import MarginalLaplace
+from .learning.guess import first_guess
+from .mcmc.mcmc import MCMC
+from .mode.laplace import MAP, Laplace
+from .mode.non_centred import fit_latent, latent_target, top_layer_target
+from .svi.svi import SVI
 
 METHODS: dict[str, type[Method | LayerMethod]] = {
     "svi": SVI,

@@ -15,11 +15,11 @@ from scipy import sparse
 from ..errors import InputError, SolveError
 from .batch_matrix import Matrix, Sparsity
 from .compiled import kernel
+from .direct.small_cholesky import SmallCholesky
 from .krylov import ratio
 from .matrices import owned_rows, to_petsc
 from .parallel import Array, scale_rows, total
 from .petsc_options import petsc_options
-from .small_cholesky import SmallCholesky
 from .sweeps import sweep
 
 GAMG = {

@@ -10,10 +10,10 @@ from scipy.special import expit, ndtri
 
 from ..errors import InputError
 from ..linalg.parallel import Array, scale_rows
-from .fields import Given, as_field
-from .non_gaussian import NonCentred, Transformed
-from .protocol import Hyperparameter, Latent, Prior
-from .spde import require_positive
+from .base.fields import Given, as_field
+from .base.non_gaussian import NonCentred, Transformed
+from .base.protocol import Hyperparameter, Latent, Prior
+from .spde.spde import require_positive
 
 
 class LevelSet:

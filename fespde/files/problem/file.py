@@ -1,0 +1,164 @@
+"""The text of a problem file, cut into its sections."""
+
+import re
+import tomllib
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Annotated, Any, Literal
+
+from pydantic import Field
+
+from ...errors import InputError, unknown_name
+from ...models.observations import SINOGRAM
+from ...text import decode, read_bytes
+from ..images.images import SUFFIXES
+from .keys import checked_keys
+
+SECTIONS = ("mesh", "field", "model", "prior", "observations", "inference")
+# The models that need no real boundary, and so can do with a mesh that is made for the data.
+# Each has the quantity that its observations measure unless they name another.
+_FIELD_MODELS = {"direct": "field", "blur": "field", "radon": SINOGRAM}
+
+
+@dataclass(frozen=True)
+class Source:
+    """The keys of one [[observations]] section."""
+
+    file: str
+    quantity: str
+    noise: Annotated[float, Field(gt=0)] | None = None
+    columns: dict[str, str] | None = None
+    no_data: float | str | list[float | str] | None = None
+    decimal: Literal[".", ","] | None = None
+    sheet: str | None = None
+    name: str = ""
+
+
+@dataclass(frozen=True)
+class ImageSource:
+    """The keys of an [[observations]] section whose file is an image."""
+
+    file: str
+    quantity: str = "field"
+    noise: Annotated[float, Field(gt=0)] | None = None
+    mask: str | None = None
+    name: str = ""
+
+
+@dataclass(frozen=True)
+class EvenAngles:
+    step: float
+    start: float = 0.0
+
+
+@dataclass(frozen=True, kw_only=True)
+class SinogramSource(ImageSource):
+    """The keys of one whose image is a sinogram."""
+
+    angles: EvenAngles | list[float] | str
+    rows: Literal["detectors", "angles"] | None = None
+    spacing: Annotated[float, Field(gt=0)] = 1.0
+    axis: float | None = None
+
+
+@dataclass(frozen=True)
+class ProblemFile:
+    path: Path
+    text: str
+    sections: Mapping[str, Any]
+
+    @classmethod
+    def read(cls, path: Path) -> "ProblemFile":
+        text = decode(path, read_bytes(path))
+        try:
+            sections = tomllib.loads(text.replace("\u00a0", " "))  # as pasted from a web page
+        except tomllib.TOMLDecodeError as error:
+            raise InputError(f"{path}: {_syntax_error(error, text)}") from None
+        for name, keys in sections.items():
+            if name in SECTIONS:
+                several = name == "observations" and isinstance(keys, list) and keys
+                if not all(isinstance(each, dict) for each in (keys if several else [keys])):
+                    header = f"[[{name}]]" if name == "observations" else f"[{name}]"
+                    raise InputError(f"{path}: write {header} once, with its keys below it.")
+            elif isinstance(keys, dict | list):
+                raise InputError(f"{path}: {unknown_name('section', name, SECTIONS)}")
+            else:
+                raise InputError(f"{path}: the key '{name}' is in no section. Move it into one.")
+        file = cls(path, text, {"model": {"type": "direct"}} | sections)
+        for header, missing in {
+            "[[observations]]": "observations" not in sections,
+            "[model]": "model" not in sections and not file.leaves_mesh_open,
+            "[mesh]": "mesh" not in sections and not file.measures_field and not file.own_model,
+        }.items():
+            if missing:
+                raise InputError(f"{path}: the section {header} is missing. Add it.")
+        return file
+
+    @property
+    def leaves_mesh_open(self) -> bool:
+        """Whether the mesh is to be made for the data."""
+        return bool(self.sections.get("mesh", {}).keys() <= {"nodes", "margin"})
+
+    @property
+    def anisotropic(self) -> bool:
+        """Whether the prior, or a part of it, has a range for each axis."""
+        tables = [self.sections.get("prior", {})]
+        for keys in tables:
+            tables += [each for each in keys.values() if isinstance(each, dict)]
+        return any(k.get("anisotropic") is True or type(k.get("range")) is list for k in tables)
+
+    @property
+    def measures_field(self) -> bool:
+        return str(self.sections["model"].get("type")).lower() in _FIELD_MODELS
+
+    @property
+    def own_model(self) -> bool:
+        return ":" in str(self.sections["model"].get("type"))
+
+    @contextmanager
+    def section(self, name: str) -> Iterator[dict[str, Any]]:
+        """A copy of a section's keys. Bad input inside the block is blamed on that section."""
+        with self._blaming(f"[{name}]"):
+            yield dict(self.sections.get(name, {}))
+
+    @property
+    def sources(self) -> list[Source | ImageSource]:
+        sections, sources = self.sections["observations"], []
+        quantity = _FIELD_MODELS.get(str(self.sections["model"].get("type")).lower())
+        implied = {"quantity": quantity} if quantity else {}
+        for number, keys in enumerate([sections] if isinstance(sections, dict) else sections, 1):
+            with self._blaming(f"[[observations]] number {number}"):
+                keys = implied | keys
+                image = SinogramSource if keys.get("quantity") == SINOGRAM else ImageSource
+                kind = image if str(keys.get("file")).lower().endswith(SUFFIXES) else Source
+                if kind is SinogramSource and "angles" not in keys:
+                    raise InputError(
+                        "a sinogram needs its angles in degrees: angles = { start = 0, step = 1 },"
+                        " a list, or the name of a file."
+                    )
+                sources.append(kind(**checked_keys(kind, keys)))
+        return sources
+
+    def locate(self, name: str | Path) -> Path:
+        """A path as the file gives it, from the working directory. It may be typed on Windows."""
+        return self.path.parent / str(name).replace("\\", "/")
+
+    @contextmanager
+    def _blaming(self, place: str) -> Iterator[None]:
+        try:
+            yield
+        except InputError as error:
+            raise InputError(f"{self.path}, {place}: {error}") from None
+
+
+def _syntax_error(error: tomllib.TOMLDecodeError, text: str) -> str:
+    place = re.search(r"at line (\d+)", str(error))
+    line = (text.split("\n")[int(place[1]) - 1] if place else text.rstrip().split("\n")[-1]).strip()
+    mend = (
+        "Write paths with / instead of \\."
+        if "\\" in line
+        else 'Give each key once, text in "straight quotes" and numbers like 0.5.'
+    )
+    return f"{error}, in `{line[:80]}`. {mend}"

@@ -1,0 +1,316 @@
+"""A problem file as a space, a prior, a model and a method.
+
+Each section's keys are the arguments of the function that its type names, so a new argument
+needs no change here, and a new type needs one line.
+"""
+
+import inspect
+import warnings
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from dataclasses import dataclass, replace
+from functools import partial
+from pathlib import Path
+from typing import Any, TypeVar
+
+import numpy as np
+from mpi4py import MPI
+from pydantic import NonNegativeInt
+
+from ...errors import InputError, unknown_name
+from ...fem import shapes
+from ...fem.memory import require_memory
+from ...fem.mesh import Mesh
+from ...fem.probe import OutsideMesh, Probe
+from ...fem.readers.files import read_mesh
+from ...fem.scattered import mesh_around
+from ...fem.space import FieldSpace
+from ...inference.infer import METHODS, default_method, require_suited
+from ...linalg.parallel import Indices, on_root
+from ...models.protocol import Model
+from ...priors.base.non_gaussian import NonCentred
+from ...priors.base.protocol import Prior
+from ...priors.layered.deep import Deep
+from ...priors.layered.fourier import FourierLayers
+from ...priors.level_set import LevelSet
+from ...priors.spde.laplacian import Laplacian
+from ...priors.spde.matern import Matern
+from ...priors.spde.regional import Regional
+from ...priors.symbols.pseudo_differential import PseudoDifferential
+from ..tables.field_table import read_field
+from ..tables.measurements import Measurements, read_measurements
+from ..tables.tables import Table, list_lines
+from .file import ImageSource, ProblemFile, SinogramSource, Source
+from .images import Picture, read_picture
+from .keys import checked_keys
+from .models import find_model
+from .sinograms import mesh_for_rays, read_sinogram
+
+T = TypeVar("T")
+SHAPES: dict[str, Callable[..., Mesh]] = {
+    "interval": shapes.interval,
+    "rectangle": shapes.rectangle,
+    "box": shapes.box,
+    "shell": shapes.shell,
+}
+PRIORS: dict[str, Callable[..., Prior | NonCentred]] = {
+    "matern": Matern,
+    "laplacian": Laplacian,
+    "regional": Regional,
+    "pseudo-differential": PseudoDifferential,
+    "level-set": LevelSet,
+    "deep": Deep,
+    "fourier-layers": FourierLayers,
+}
+
+
+@dataclass(frozen=True, eq=False)
+class Problem:
+    """All that `infer` needs.
+
+    factory: the model as a function of a space and observations.
+    types: the name of the "model", the "prior" and the "method".
+    inputs: every file that was read, the problem file first.
+    warnings: what was skipped or repaired on the way.
+    picture: the first image among the observations, if there is one.
+    """
+
+    file: ProblemFile
+    space: FieldSpace
+    measurements: Sequence[Measurements]
+    model: Model
+    factory: Callable[..., Model]
+    prior: Prior | NonCentred
+    method: Any
+    seed: int
+    types: Mapping[str, str]
+    inputs: Sequence[Path]
+    warnings: Sequence[str]
+    picture: Picture | None
+
+
+def read_problem(
+    path: Path, *, points_only: bool = False, channel: str = "red", comm: MPI.Comm = MPI.COMM_WORLD
+) -> Problem:
+    """Read, check and build everything, but solve nothing. Collective.
+
+    points_only: the tables say where to measure, and need hold no values.
+    channel: the one to take from a colour image.
+    comm: the ranks that share this rank's copy of the mesh.
+    """
+    file = on_root(MPI.COMM_WORLD, lambda: ProblemFile.read(path))
+    builder = _Builder(file, comm)
+    factory, sources = builder.model_factory(), file.sources
+    mesh = None if file.leaves_mesh_open else builder.mesh()
+    measurements = [builder.measurements(each, mesh, points_only, channel) for each in sources]
+    mesh = mesh or builder.mesh_for(measurements)
+    with file.section("field") as keys:
+        space = builder.call(FieldSpace, keys, mesh)
+    data = sum(each.observations.size for each in measurements)
+    require_memory(comm, space.unknowns, mesh.cell, space.degree, data)
+    prior = builder.prior(space)
+    for each in measurements:
+        if not each.observations.along_rays:
+            with outside_mesh(each.path, each.lines):
+                Probe(space.function_space, each.observations.points)
+    model = builder.model(factory, space, measurements)
+    method, seed = builder.method(prior, model)
+    records = builder.types, builder.inputs, builder.warnings, builder.picture
+    return Problem(file, space, measurements, model, factory, prior, method, seed, *records)
+
+
+@contextmanager
+def outside_mesh(path: Path, lines: Indices) -> Iterator[None]:
+    """Name the points that the block finds outside the mesh by their lines in a table."""
+    try:
+        yield
+    except OutsideMesh as error:
+        where = f", {list_lines(lines[error.indices].tolist())}" if len(lines) else ""
+        raise InputError(f"{path}{where}: {error}") from None
+
+
+def _choose(keys: dict[str, Any], key: str, among: Mapping[str, Any], default: str) -> str:
+    """Take from `keys` the one that says which function takes the others."""
+    name = keys.pop(key, default)
+    if not isinstance(name, str) or name.lower() not in among:
+        raise InputError(unknown_name(key, name, among))
+    return name.lower()
+
+
+def _require_one(keys: Mapping[str, Any], examples: Mapping[str, str]) -> None:
+    if len(keys.keys() & examples.keys()) != 1:
+        options = " or ".join(f'{key} = "{value}"' for key, value in examples.items())
+        found = ", ".join(keys) or "none"
+        raise InputError(f"needs one key such as {options}. Its keys are: {found}.")
+
+
+def _seeded(seed: NonNegativeInt = 0) -> int:
+    return seed
+
+
+class _Builder:
+    """Builds one section at a time, and notes which files it read and what it passed over."""
+
+    def __init__(self, file: ProblemFile, comm: MPI.Comm) -> None:
+        self.file, self.comm = file, comm
+        self.inputs = [file.path]
+        self.types: dict[str, str] = {}
+        self.warnings: list[str] = []
+        self.picture: Picture | None = None
+
+    def call(
+        self,
+        function: Callable[..., T],
+        keys: Mapping[str, Any],
+        *first: Any,
+        elsewhere: Sequence[str] = (),
+    ) -> T:
+        return self.bound(function, keys, len(first), elsewhere)(*first)
+
+    def bound(
+        self,
+        function: Callable[..., T],
+        keys: Mapping[str, Any],
+        given: int,
+        elsewhere: Sequence[str],
+    ) -> Callable[..., T]:
+        """An argument that is annotated as a Path is an input file beside the problem file."""
+        arguments = checked_keys(function, keys, given, elsewhere)
+        paths = {k: self.input(value) for k, value in arguments.items() if isinstance(value, Path)}
+        ranks = {"comm": self.comm} if "comm" in inspect.signature(function).parameters else {}
+        return partial(function, **arguments | paths | ranks)
+
+    def input(self, name: str | Path) -> Path:
+        self.inputs.append(path := self.file.locate(name))
+        return path
+
+    def mesh(self) -> Mesh:
+        with self.file.section("mesh") as keys, warnings.catch_warnings(record=True) as repairs:
+            warnings.simplefilter("always", UserWarning)
+            _require_one(keys, {"file": "aquifer.msh", "shape": "rectangle"})
+            if "shape" in keys:
+                shape = _choose(keys, "shape", SHAPES, "")
+                mesh = self.call(SHAPES[shape], keys, elsewhere=["shape"])
+            else:
+                path = self.input(str(keys.pop("file")))
+                mesh = self.call(read_mesh, keys, path, elsewhere=["file"])
+                if path.suffix.lower() in (".xdmf", ".xmf") and path.with_suffix(".h5").exists():
+                    self.inputs.append(path.with_suffix(".h5"))
+        self.warnings += [str(each.message) for each in repairs if each.category is UserWarning]
+        return mesh
+
+    def mesh_for(self, measurements: Sequence[Measurements]) -> Mesh:
+        """A node a detector or a pixel, and otherwise a mesh around the points."""
+        with self.file.section("mesh") as keys:
+            if rays := [m.observations.points for m in measurements if m.observations.along_rays]:
+                return self.call(mesh_for_rays, keys, np.vstack(rays))
+            points = [each.observations.points for each in measurements]
+            if len({each.shape[1] for each in points}) > 1:
+                found = (
+                    f"{m.path.name} is {m.observations.points.shape[1]}D" for m in measurements
+                )
+                raise InputError(f"{', '.join(found)}. Give every table the same coordinates.")
+            if self.picture and not keys:
+                return self.picture.grid.space.mesh
+            keys["anisotropic"] = self.file.anisotropic
+            return self.call(mesh_around, keys, np.vstack(points))
+
+    def prior(self, space: FieldSpace) -> Prior | NonCentred:
+        with self.file.section("prior") as keys:
+            return self._prior(keys, space)
+
+    def _prior(self, keys: dict[str, Any], space: FieldSpace) -> Prior | NonCentred:
+        name = _choose(keys, "type", PRIORS, "matern")
+        if PRIORS[name] is not LevelSet:
+            self.types["prior"] = name
+            return self.call(PRIORS[name], self.fields(keys, space), space, elsewhere=["type"])
+        if not isinstance(table := keys.pop("base", {}), dict):
+            raise InputError("base is the prior that is cut. Put its keys below [prior.base].")
+        if misplaced := keys.keys() & {"range", "std", "mean", "smoothness", "angle"}:
+            raise InputError(f"move '{min(misplaced)}' below [prior.base], the prior that is cut.")
+        try:
+            base = self._prior(dict(table), space)
+        except InputError as error:
+            raise InputError(f"in [prior.base], {error}") from None
+        self.types["prior"] = f"{name} of {self.types['prior']}"
+        return self.call(LevelSet, self.fields(keys, space), base, elsewhere=["type", "base"])
+
+    def fields(self, value: Any, space: FieldSpace) -> Any:
+        """`value`, with each { file = "table.csv" } in it read as a field."""
+        if isinstance(value, list):
+            return [self.fields(each, space) for each in value]
+        if not isinstance(value, dict):
+            return value
+        if set(value) != {"file"}:
+            return {key: self.fields(each, space) for key, each in value.items()}
+        field, notes = read_field(self.input(value["file"]), space)
+        self.warnings += notes
+        return field
+
+    def measurements(
+        self, source: Source | ImageSource, mesh: Mesh | None, points_only: bool, channel: str
+    ) -> Measurements:
+        path = self.input(source.file)
+        if isinstance(source, ImageSource):
+            mask = self.input(source.mask) if source.mask else None
+            if isinstance(source, SinogramSource):
+                angles = self.input(a) if isinstance(a := source.angles, str) else a
+                found = on_root(MPI.COMM_WORLD, lambda: read_sinogram(path, mask, angles, source))
+                self.warnings += found.warnings
+                return found
+            picture, found = read_picture(path, mask, source, channel, self.picture, self.comm)
+            self.picture = self.picture or picture
+            return found
+
+        def read() -> Measurements:
+            return read_measurements(
+                Table.read(path, source.columns, source.decimal, source.sheet),
+                source.quantity,
+                source.noise,
+                source.no_data,
+                dimension=mesh.dimension if mesh else None,
+                name=source.name,
+                points_only=points_only,
+            )
+
+        found = on_root(MPI.COMM_WORLD, read)
+        self.warnings += found.warnings
+        return found
+
+    def model_factory(self) -> Callable[..., Model]:
+        with self.file.section("model") as keys:
+            _require_one(keys, {"type": "darcy"})
+            name = self.types["model"] = str(keys.pop("type"))
+            factory, module = find_model(name, self.file.path.parent)
+            self.inputs += [module] if module else []
+            try:
+                inspect.signature(factory).bind_partial("space", "observations")
+            except (TypeError, ValueError):
+                raise InputError(f"{name} must take (space, observations) first.") from None
+            return self.bound(factory, keys, 2, ["type"])
+
+    def model(
+        self, factory: Callable[..., Model], space: FieldSpace, measurements: Sequence[Measurements]
+    ) -> Model:
+        observations = [each.observations for each in measurements]
+        names = [each.name for each in observations]
+        # What is learned about a set is filed under its name.
+        observations = [
+            replace(each, name=f"{each.name} ({number})") if names.count(each.name) > 1 else each
+            for number, each in enumerate(observations, 1)
+        ]
+        with self.file.section("model"):
+            name, model = self.types["model"], factory(space, observations)
+            if not hasattr(model, "predict"):
+                raise InputError(f"{name} must return a model, not {type(model).__name__}.")
+            return model
+
+    def method(self, prior: Prior | NonCentred, model: Model) -> tuple[Any, int]:
+        default = default_method(prior, model)
+        default_name = next(name for name, method in METHODS.items() if method is default)
+        with self.file.section("inference") as keys:
+            name = self.types["method"] = _choose(keys, "method", METHODS, default_name)
+            seed = self.call(_seeded, {"seed": keys.pop("seed", 0)})
+            method: Any = self.call(METHODS[name], keys, elsewhere=["method", "seed"])
+            require_suited(prior, method)
+            return method, seed

@@ -1,0 +1,244 @@
+"""Pictures of fields: curves in 1D, maps in 2D, three slices in 3D."""
+
+import io
+import math
+import warnings
+from collections.abc import Collection, Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from dataclasses import dataclass
+from pathlib import Path
+
+import matplotlib.style
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+from matplotlib.image import AxesImage
+from matplotlib.layout_engine import ConstrainedLayoutEngine
+
+from ...atomic import replacing
+from ...errors import InputError, unknown_name
+from ...fem.space import FieldSpace
+from ...linalg.parallel import Array, Indices, on_root
+from ..store.node_table import checked_fields
+from .raster import Image, Raster, View
+
+# Okabe and Ito's colours, which stay distinct under every common kind of colour blindness.
+COLORS = ["#0072b2", "#d55e00", "#009e73", "#cc79a7", "#e69f00", "#56b4e9", "#000000"]
+WIDTH = 10.0
+# A slice shows the sensors within this fraction of the mesh's extent, and a few others faintly.
+SLAB, FEW_SENSORS = 0.03, 100
+MOST_DOTS = 30_000
+STYLE = {
+    "axes.formatter.limits": (-4, 8),
+    "axes.formatter.useoffset": False,
+    "axes.prop_cycle": f"cycler(color={COLORS})",
+    "axes.spines.right": False,
+    "axes.spines.top": False,
+    "axes.titlesize": 10.5,
+    "font.size": 9.5,
+    "legend.frameon": False,
+    "savefig.dpi": 130,
+    "text.parse_math": False,
+}
+
+
+@dataclass(frozen=True, eq=False)
+class Panel:
+    """One field of a figure. Without `limits`, the colours span its values."""
+
+    title: str
+    image: Image
+    limits: tuple[float, float] | None = None
+    colormap: str = "viridis"
+    sensors: Array | None = None
+
+
+def plot(
+    space: FieldSpace,
+    fields: Mapping[str, Array],
+    path: str | Path,
+    *,
+    sensors: Array | None = None,
+    same_scale: bool | Collection[str] = False,
+    title: str = "",
+) -> None:
+    """Draw fields, each under its name, to a PNG, PDF or SVG file. Collective.
+
+    sensors: points to mark, one a row; all of them on every rank.
+    same_scale: the names of the fields that share a colour range (in 1D, a graph); True for all.
+    """
+    path, fields = Path(path), checked_fields(space, fields)
+    if path.suffix.lower() not in (".png", ".pdf", ".svg"):
+        raise InputError(f"cannot draw to {path}: end its name with .png, .pdf or .svg.")
+    if not fields:
+        raise InputError("there is nothing to draw: give at least one named field.")
+    shared = list(fields if same_scale is True else same_scale or ())
+    for name in shared:
+        if name not in fields:
+            raise InputError(f"same_scale: {unknown_name('field', name, fields)}")
+    if sensors is not None:
+        sensors = np.asarray(sensors, float)
+        sensors = sensors[:, None] if sensors.ndim == 1 else sensors
+        if sensors.shape[1:] != (space.mesh.dimension,):
+            raise InputError(f"give each sensor as a row of {space.mesh.dimension} coordinates.")
+    raster = Raster(space)
+    images = {name: raster.image(field) for name, field in fields.items()}
+
+    def draw() -> None:
+        limits = value_range(*(images[name] for name in shared))
+        panels = [
+            Panel(name, image, limits if name in shared else None, sensors=sensors)
+            for name, image in images.items()
+        ]
+        with house_style(), replacing(path) as draft:
+            figure = field_figure(panels)
+            if title:
+                figure.suptitle(title, fontweight="bold")
+            draft.write_bytes(render(figure, path.suffix.lower()[1:]))
+
+    on_root(space.comm, draw)
+
+
+@contextmanager
+def house_style() -> Iterator[None]:
+    """Draw alike under any matplotlibrc, and keep users' names as plain text."""
+    with matplotlib.style.context(["default", STYLE]), warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Glyph .* missing from")
+        yield
+
+
+def render(figure: Figure, file_format: str = "png") -> bytes:
+    buffer = io.BytesIO()
+    # Left to lay the figure out, savefig would draw it twice.
+    # One pass leaves too little room for a colour bar's labels, hence the margin.
+    ConstrainedLayoutEngine(h_pad=0.07, w_pad=0.07, rect=(0, 0, 0.985, 1)).execute(figure)
+    figure.set_layout_engine(None)
+    figure.savefig(buffer, format=file_format)
+    return buffer.getvalue()
+
+
+def value_range(*images: Image) -> tuple[float, float]:
+    """The range of the images, widened if they are constant to rounding."""
+    values = np.concatenate([[], *(image.finite for image in images)])
+    low, high = (float(values.min()), float(values.max())) if values.size else (0.0, 1.0)
+    margin = 0.0 if high - low > 1e-10 * abs(high) else abs(high) / 10 or 1.0
+    return low - margin, high + margin
+
+
+def thinned(count: int) -> Indices:
+    """Which of `count` dots to draw: all, or a random few if they would merge anyway."""
+    return np.sort(np.random.default_rng(0).permutation(count)[:MOST_DOTS])
+
+
+def grid(count: int, columns: int, width: float, height: float) -> tuple[Figure, list[Axes]]:
+    """`count` axes, each in a cell of this width and height."""
+    rows = math.ceil(count / columns)
+    figure = Figure(figsize=(columns * width, rows * height), layout="constrained")
+    cells = figure.add_gridspec(rows, columns)
+    return figure, [figure.add_subplot(cells[k]) for k in range(count)]
+
+
+def field_figure(panels: Sequence[Panel]) -> Figure:
+    return {1: _curves, 2: _maps, 3: _slices}[len(panels[0].image.views[0].bounds)](panels)
+
+
+def _curves(panels: Sequence[Panel]) -> Figure:
+    """Panels with the same limits share a graph."""
+    graphs: dict[object, list[Panel]] = {}
+    for panel in panels:
+        graphs.setdefault(panel.limits or panel, []).append(panel)
+    figure, axes = grid(len(graphs), 1, WIDTH, 2.6)
+    for ax, group in zip(axes, graphs.values(), strict=True):
+        view = group[0].image.views[0]
+        lines = [ax.plot(view.points[:, 0], panel.image.values[0])[0] for panel in group]
+        if len(group) > 1:
+            names = [panel.title for panel in group]
+            ax.legend(lines, names, loc="lower center", bbox_to_anchor=(0.5, 1), ncols=5)
+        else:
+            ax.set_title(group[0].title)
+        ax.set(xlabel=view.label(0), xlim=view.bounds[0])
+        if limits := group[0].limits:
+            ax.update_datalim([(view.bounds[0, 0], limit) for limit in limits])
+        mark_sensors(ax, view, group[0].sensors)
+    return figure
+
+
+def _maps(panels: Sequence[Panel]) -> Figure:
+    aspect, count = panels[0].image.views[0].aspect, len(panels)
+    columns = 1 if aspect < 0.4 else 2 if count == 4 else 3
+    columns = min(columns, count)
+    width = min(WIDTH / columns - 1.4, 4.6 / aspect)
+    figure, axes = grid(count, columns, width + 1.4, width * aspect + 0.8)
+    for ax, panel in zip(axes, panels, strict=True):
+        _colorbar(ax, _map(ax, panel, 0))
+        ax.set_title(panel.title)
+    return figure
+
+
+def _slices(panels: Sequence[Panel]) -> Figure:
+    aspect = min(max(view.aspect for view in panels[0].image.views), 1.5)
+    figure, axes = grid(3 * len(panels), 3, WIDTH / 3, 2.45 * aspect + 0.8)
+    for row, panel in enumerate(panels):
+        for k, (ax, view) in enumerate(zip(axes[3 * row :], panel.image.views, strict=False)):
+            drawn, normal = _map(ax, panel, k), 3 - sum(view.axes)
+            low, high = view.bounds[normal]
+            level = round((low + high) / 2, 4 - math.floor(math.log10(high - low))) + 0.0
+            ax.set_title(f"{panel.title}, {'xyz'[normal]} = {level:.10g}")
+        _colorbar(ax, drawn)
+    return figure
+
+
+def _map(ax: Axes, panel: Panel, index: int) -> AxesImage:
+    view = panel.image.views[index]
+    low, high = panel.limits or value_range(panel.image)
+    (left, right), (bottom, top) = view.bounds[view.axes]
+    drawn = ax.imshow(
+        panel.image.values[index],
+        cmap=panel.colormap,
+        vmin=low,
+        vmax=high,
+        origin="lower",
+        extent=(left, right, bottom, top),
+        aspect="auto",
+        interpolation="nearest",
+    )
+    frame(ax, view)
+    mark_sensors(ax, view, panel.sensors)
+    return drawn
+
+
+def _colorbar(ax: Axes, drawn: AxesImage) -> None:
+    ax.figure.colorbar(drawn, cax=ax.inset_axes((1.04, 0, 0.04, 1))).outline.set_visible(False)
+
+
+def frame(ax: Axes, view: View) -> None:
+    """Give the axes the view's extent, shape and labels."""
+    (x, y), bounds = view.axes, view.bounds
+    ax.set(xlim=bounds[x], ylim=bounds[y], xlabel=view.label(x), ylabel=view.label(y))
+    ax.set_box_aspect(view.aspect)
+    # Map coordinates have six or seven digits.
+    ax.locator_params(nbins=4 if np.abs(bounds).max() < 1e4 else 2)
+
+
+def mark_sensors(ax: Axes, view: View, sensors: Array | None) -> None:
+    """Ticks under a curve, or dots on a map that shrink so as to hide little of it."""
+    if sensors is None:
+        return
+    sensors = sensors[thinned(len(sensors))]
+    if len(view.axes) == 1:
+        heights, alpha = np.full(len(sensors), 0.02), 0.7 if len(sensors) < 300 else 0.1
+        ax.plot(sensors[:, 0], heights, "k|", alpha=alpha, transform=ax.get_xaxis_transform())
+        return
+    if (normal := view.normal) is not None:
+        low, high = view.bounds[normal]
+        near = np.abs(sensors[:, normal] - (low + high) / 2) <= SLAB * (high - low)
+        if len(sensors) <= FEW_SENSORS:
+            x, y = sensors[~near][:, view.axes].T
+            ax.scatter(x, y, 16, "0.75", marker="+", linewidths=0.8)
+        sensors = sensors[near]
+    x, y = sensors[:, view.axes].T
+    if len(sensors) <= 400:
+        area = min(22, 2000 / max(len(sensors), 1))
+        ax.scatter(x, y, area, "white", edgecolors="black", linewidths=0.6, clip_on=False)
+    else:
+        ax.scatter(x, y, max(2000 / len(sensors), 0.3), "white", linewidths=0, rasterized=True)

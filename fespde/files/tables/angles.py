@@ -1,0 +1,42 @@
+"""The file of a sinogram's angles."""
+
+import io
+import re
+from pathlib import Path
+
+import numpy as np
+
+from ...errors import InputError
+from ...linalg.parallel import Array
+from ...text import decode, read_bytes
+from .numerals import is_number, parse
+from .tables import Table
+
+
+def read_angles(path: Path) -> Array:
+    """An NPY vector, bare numbers, or a table's column of angles."""
+    content = read_bytes(path)
+    if content.startswith(b"\x93NUMPY"):
+        try:
+            angles = np.load(io.BytesIO(content)).astype(float).squeeze()
+        except (ValueError, TypeError, EOFError):
+            raise InputError(f"{path}: holds no array of numbers. Save it again.") from None
+    elif (angles := _bare_numbers(path, content)) is None:
+        table = Table.read(path)
+        column = table.require(["angle"])["angle"]
+        angles = table.numbers([column])[:, 0] * table.degrees_in_unit(column)
+    if angles.ndim > 1 or not np.isfinite(angles).all():
+        raise InputError(f"{path}: give the angles as one row or column of numbers, with no gaps.")
+    return np.atleast_1d(angles)
+
+
+def _bare_numbers(path: Path, content: bytes) -> Array | None:
+    if content.startswith((b"PK", b"\xd0\xcf")):  # a workbook
+        return None
+    text = re.sub(r"#.*", "", decode(path, content)).strip()
+    # On a single line commas part the numbers, unless something else does.
+    one_line = "\n" not in text and not re.search(r"[;\t]|\d +\d", text)
+    words = re.split(r"[\s,]+" if one_line else r",?[\s;]+", text.strip(",;"))
+    if not all(map(is_number, words)):
+        return None
+    return np.array([parse(word, "," if "," in word else ".") for word in words], float)

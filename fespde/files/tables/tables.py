@@ -1,0 +1,188 @@
+"""The columns of a table, by what they mean, as numbers."""
+
+import math
+from collections.abc import Collection, Mapping, Sequence
+from contextlib import suppress
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+
+from ...errors import InputError, unknown_name
+from ...linalg.parallel import Array, Indices
+from . import numerals
+from .headers import fold, name_of, split_unit
+from .sheets import Sheet, read_sheet
+
+AXES = ("x", "y", "z")
+COMPONENTS = ("ux", "uy", "uz")
+RAY = ("angle", "offset")
+ROLES = (*AXES, "value", *COMPONENTS, "std", *RAY)
+
+
+def list_lines(lines: Sequence[int]) -> str:
+    """'line 4', or 'lines 4, 7, 9', or the first few of many."""
+    shown = ", ".join(str(line) for line in lines[:5]) + (", ..." if len(lines) > 5 else "")
+    return f"line{'s' if len(lines) > 1 else ''} {shown}"
+
+
+def skipped(lines: Sequence[int], why: str) -> str:
+    return f"skipped {len(lines)} row{'s' if len(lines) > 1 else ''} {why} ({list_lines(lines)})."
+
+
+@dataclass(frozen=True, eq=False)
+class Table:
+    """A sheet, and the user's own headings for those roles that have one."""
+
+    sheet: Sheet
+    renamed: Mapping[str, str]
+    decimal: str | None = None
+
+    @classmethod
+    def read(
+        cls,
+        path: Path,
+        columns: Mapping[str, str] | None = None,
+        decimal: str | None = None,
+        sheet: str | None = None,
+    ) -> "Table":
+        renamed = {role.lower(): heading for role, heading in (columns or {}).items()}
+        for role in renamed.keys() - ROLES:
+            raise InputError(
+                f"{path}: in columns, {unknown_name('key', role, ROLES)}"
+                ' Your heading goes on the right, as in columns = { x = "East" }.'
+            )
+        if decimal not in (None, ".", ","):
+            raise InputError(f'{path}: decimal must be "." or ",", not {decimal!r}.')
+        return cls(read_sheet(path, [*ROLES, *renamed.values()], sheet), renamed, decimal)
+
+    def error(self, message: str, row: int | None = None) -> InputError:
+        line = "" if row is None else f", line {self.sheet.lines[row]}"
+        return InputError(f"{self.sheet.path}{line}: {message}")
+
+    def find(self, role: str) -> int | None:
+        """The index of the column that has this role, if there is one."""
+        headings = self.sheet.headings
+        if role in self.renamed:
+            heading = self.renamed[role]
+            found = (
+                [j for j, h in enumerate(headings) if h == heading]
+                or [j for j, h in enumerate(headings) if fold(h) == fold(heading)]
+                or [j for j, h in enumerate(headings) if fold(split_unit(h)[0]) == fold(heading)]
+            )
+            if not found:
+                raise self.error(unknown_name("column", heading, headings))
+        else:
+            taken = {self.find(other) for other in self.renamed}
+            found = [j for j, h in enumerate(headings) if name_of(h) == name_of(role)]
+            found = [j for j in found if j not in taken]
+        if len(found) > 1:
+            key = role if role in ROLES else "value"
+            raise self.error(
+                f"the columns {self.quote(found)} could each be {role}. Rename or remove all but"
+                f' one, or choose with columns = {{ {key} = "..." }}.'
+            )
+        return found[0] if found else None
+
+    def require(self, roles: Sequence[str]) -> dict[str, int]:
+        found = {}
+        for role in roles:
+            if (column := self.find(role)) is None:
+                raise self.error(
+                    f"needs the columns {', '.join(roles)}, but has no {role} among"
+                    f" {self.quote(range(len(self.sheet.headings)))}. Add it, rename it, or name"
+                    f' it with columns = {{ {role} = "..." }}.'
+                )
+            found[role] = column
+        return found
+
+    def quote(self, columns: Collection[int]) -> str:
+        return ", ".join(f"'{self.sheet.headings[j]}'" for j in columns)
+
+    def require_one_unit(self, columns: Collection[int]) -> str:
+        """The unit that these columns state, if any does."""
+        units = [unit for j in columns if (unit := split_unit(self.sheet.headings[j])[1])]
+        if len({unit.lower() for unit in units}) > 1:
+            raise self.error(f"{self.quote(columns)} differ in their units. Convert them to one.")
+        return units[0] if units else ""
+
+    def degrees_in_unit(self, column: int) -> float:
+        """How many degrees the unit of a column of angles has."""
+        unit = split_unit(self.sheet.headings[column])[1].lower()
+        if unit in ("rad", "radian", "radians"):
+            return 180 / math.pi
+        if unit not in ("", "°", "º", "deg", "deg.", "degree", "degrees"):
+            raise self.error(
+                f"{self.quote([column])} is in neither degrees nor radians. Convert it."
+            )
+        return 1.0
+
+    def numbers(self, columns: Sequence[int], blanks: Collection[str] = ()) -> Array:
+        """These columns side by side, with NaN where a cell is empty, NA or one of `blanks`."""
+        if isinstance(self.sheet.rows, np.ndarray):
+            if self.decimal == "," and (self.sheet.rows[:, columns] % 1 > 0).any():
+                raise self.error('has decimal points. Remove decimal = ",".')
+            return self.sheet.rows[:, columns]
+        decimal = self.decimal or self._decimal_mark(columns)
+        absent = numerals.MISSING | {blank.strip().lower() for blank in blanks}
+        return np.column_stack([self._parse(j, decimal, absent) for j in columns])
+
+    def _decimal_mark(self, columns: Sequence[int]) -> str:
+        cells = [cell for j in columns for cell in self.sheet.columns[j]]
+        try:
+            return numerals.decimal_mark(cells)
+        except numerals.AmbiguousNumber as doubt:
+            row = cells.index(doubt.cell) % len(self.sheet.lines)
+            raise self.error(f"'{doubt.cell}' {doubt.reason}.", row) from None
+
+    def _parse(self, column: int, decimal: str, absent: Collection[str]) -> Array:
+        cells = self.sheet.columns[column]
+        # Most columns need no grammar. Python would read 1_2 as 12, though.
+        text = "\0".join(cells).lower()
+        with suppress(ValueError):
+            if "_" not in text and ("," if decimal == "." else ".") not in text:
+                words = text.replace(",", ".").split("\0") if cells else []
+                values = np.array(["nan" if word in absent else word for word in words], float)
+                if not np.isinf(values).any():
+                    return values
+        values = np.full(len(cells), np.nan)
+        for row, cell in enumerate(cells):
+            if (value := numerals.parse(cell, decimal)) is not None and math.isfinite(value):
+                values[row] = value
+            elif cell.lower() not in absent:
+                raise self.error(
+                    f"'{cell}' in column {self.quote([column])} is no number. Correct it, or"
+                    " write NA if there is no value.",
+                    row,
+                )
+        return values
+
+    def ignored(self, used: Collection[int], dimension: int) -> list[str]:
+        """Warnings about what looks like data, and is not read."""
+        notes = [skipped(self.sheet.commented, "behind a comment mark")] * bool(
+            self.sheet.commented
+        )
+        for column in map(self.find, AXES[dimension:]):
+            if column is not None and column not in used and self.sheet.holds_numbers(column):
+                notes.append(f"column {self.quote([column])} is ignored: the mesh is {dimension}D.")
+        return notes
+
+
+def read_points(path: Path, dimension: int) -> tuple[Array, Indices, list[str]]:
+    """The point in every row of a table, the line that it stands on, and warnings."""
+    table = Table.read(path)
+    axes = list(table.require(AXES[:dimension]).values())
+    table.require_one_unit(axes)
+    if not table.sheet.lines:
+        raise table.error("has no rows below its header. Add the points.")
+    points = table.numbers(axes)
+    for row in np.flatnonzero(np.isnan(points).any(axis=1)).tolist():
+        raise table.error("a coordinate is missing. Fill it in, or remove the row.", row)
+    notes = [f"{path.name}: {note}" for note in table.ignored(axes, dimension)]
+    return points, np.asarray(table.sheet.lines), notes
+
+
+def to_csv(headings: Sequence[str], columns: Sequence[Array]) -> str:
+    """A table whose numbers read back exactly."""
+    rows = (",".join(map(repr, row)) for row in np.column_stack(columns).tolist())
+    return "\n".join([",".join(headings), *rows, ""])

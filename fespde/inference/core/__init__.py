@@ -1,0 +1,1 @@
+"""What every method shares: the density, the loop, checkpoints and the result."""

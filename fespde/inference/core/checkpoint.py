@@ -1,0 +1,153 @@
+"""A run's state on disk, so that it can go on after being stopped, on any number of ranks."""
+
+import json
+import signal
+import threading
+import time
+import zipfile
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from dataclasses import asdict, dataclass, field
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from mpi4py import MPI
+
+from ...atomic import replacing
+from ...errors import InputError
+from ...fem.space import FieldSpace
+from ...linalg.parallel import Array, Indices, on_root, total
+from ...models.observations import Observations
+from .run import Costs, Run, Stage
+
+FORMAT = 1
+INTERVAL = 60.0  # seconds
+
+
+@dataclass
+class Checkpoint:
+    """`settings` describes the run: a checkpoint that was written with others is refused.
+
+    A setting that the checkpoint does not know is one that a later release added.
+    """
+
+    path: Path
+    space: FieldSpace
+    members: MPI.Comm
+    settings: Mapping[str, str]
+    _written: float = field(default_factory=time.monotonic)
+    _stopping: bool = False
+
+    @contextmanager
+    def catching_signals(self) -> Iterator[None]:
+        """Let SIGTERM and Ctrl-C wait for the end of the step. A second one does not wait."""
+
+        def stop(*_: object) -> None:
+            if self._stopping and self.space.comm.size * self.members.size == 1:
+                raise KeyboardInterrupt
+            self._stopping = True
+
+        numbers = (signal.SIGTERM, signal.SIGINT, signal.SIGUSR1)
+        main = threading.current_thread() is threading.main_thread()
+        before = {number: signal.signal(number, stop) for number in numbers if main}
+        try:
+            yield
+        finally:
+            for number, handler in before.items():
+                signal.signal(number, handler or signal.SIG_DFL)
+
+    def after_step(self, run: Run) -> None:
+        wishes = np.array([self._stopping, time.monotonic() - self._written > INTERVAL], float)
+        stop, due = total(self.members, total(self.space.comm, wishes))
+        if stop or due:
+            on_root(self.members, lambda: self.write(run))
+            self._written = time.monotonic()
+        if stop:
+            raise KeyboardInterrupt
+
+    def write(self, run: Run) -> None:
+        comm, arrays, stages = self.space.comm, {}, {}
+        for name, stage in run.stages.items():
+            state = dict(stage.state if isinstance(stage.state, dict) else vars(stage.state))
+            for key in [key for key, value in state.items() if isinstance(value, np.ndarray)]:
+                numbering = stage.numberings.get(key, self.space.numbering)
+                arrays[f"{name}/{key}"] = _in_order(comm, state.pop(key), numbering)
+            numberings = dict.fromkeys(stage.numberings)
+            stages[name] = {**vars(stage), "state": state, "numberings": numberings}
+        record = {"format": FORMAT, "settings": self.settings, "stages": stages}
+        record |= {"costs": asdict(run.costs), "history": run.history}
+
+        def store() -> None:
+            text = json.dumps(record, default=lambda number: number.item())
+            with replacing(self.path) as draft, draft.open("wb") as file:
+                np.savez(file, record=text.encode(), **arrays)
+
+        on_root(comm, store)
+
+    def restore(self, run: Run) -> None:
+        if not on_root(self.space.comm, self.path.exists):
+            return
+        try:
+            with np.load(self.path) as file:
+                record = self._read(file)
+        except (OSError, KeyError, EOFError, zipfile.BadZipFile) as error:
+            raise InputError(
+                f"{self.path} is damaged ({error}). Delete it to start anew."
+            ) from error
+        run.costs.__dict__.update(vars(Costs(**record["costs"])))
+        run.history = record["history"]
+        run.stages = {name: Stage(**stage) for name, stage in record["stages"].items()}
+
+    def _read(self, file: Mapping[str, Any]) -> Any:
+        record = json.loads(file["record"].item())
+        if record["format"] > FORMAT:
+            raise InputError(f"{self.path} was written by a newer fespde. Upgrade to go on.")
+        if changed := [k for k, old in record["settings"].items() if self.settings.get(k) != old]:
+            raise InputError(
+                f"{self.path} belongs to another problem: it differs in its {changed[0]}."
+                " Restore that, or give another path."
+            )
+        rows = self.space.numbering
+        for path in file:
+            name, _, key = path.rpartition("/")
+            if name:
+                stage = record["stages"][name]
+                whole = key in stage.get("numberings", ())
+                stage["state"][key] = file[path] if whole else file[path][rows]
+        return record
+
+
+@contextmanager
+def checkpointing(
+    path: str | Path | None,
+    space: FieldSpace,
+    sets: Sequence[Observations],
+    members: MPI.Comm,
+    settings: Mapping[str, Any],
+    run: Run,
+) -> Iterator[None]:
+    """Go on from the file at `path` if there is one, and keep it up to date.
+
+    `space` is that of the method's unknown, which may be a latent vector.
+    """
+    if path is None:
+        yield
+        return
+    numbers = [np.ravel(x) for o in sets for x in (o.points, o.values, o.noise) if x is not None]
+    # Not a digest, which round-off in simulated data would change from one partition to another.
+    sums = [f"{x @ (2 + np.cos(np.arange(len(x)))):.7g}" for x in numbers]
+    problem = {**settings, "unknowns": space.unknowns, "measurements": " ".join(sums)}
+    checkpoint = Checkpoint(Path(path), space, members, {k: str(problem[k]) for k in problem})
+    checkpoint.restore(run)
+    run.after_step = checkpoint.after_step
+    with checkpoint.catching_signals():
+        yield
+
+
+def _in_order(comm: MPI.Comm, rows: Array, numbering: Indices | None) -> Any:
+    """On rank 0, all ranks' rows in the order of their numbers. Rows without any are so already."""
+    if numbering is None:
+        return rows
+    blocks, numbers = comm.gather(rows), comm.gather(numbering)
+    return np.concatenate(blocks)[np.argsort(np.concatenate(numbers))] if blocks else None

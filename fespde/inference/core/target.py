@@ -1,0 +1,127 @@
+"""The posterior density, and its Gauss-Newton model at a point."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from ...errors import SolveError
+from ...linalg.parallel import Array, Layout, scale_rows, total
+from ...models.likelihood import Likelihood
+from ...models.protocol import Prediction
+from ...priors.base.protocol import Prior
+from .evaluator import Evaluator
+
+
+@dataclass(frozen=True, eq=False)
+class Target:
+    """The cost ½‖(y − F(x))/σ‖² + ½ (x − m)ᵀQ(x − m), at the current learned values.
+
+    `accuracy` is the error that solves may leave in a datum, in noise stds.
+    `held` says that the field's spatial mean is free and unseen, and so is held at the prior's.
+    """
+
+    prior: Prior
+    likelihood: Likelihood
+    evaluator: Evaluator
+    accuracy: float = 1e-3
+    held: bool = False
+
+    @property
+    def layout(self) -> Layout:
+        return self.prior.space.layout
+
+    @property
+    def learned(self) -> dict[str, float]:
+        return {k: h.value for k, h in self.prior.learned.items()} | dict(self.likelihood.learned)
+
+    def updated(self, values: Mapping[str, float]) -> "Target":
+        prior, likelihood = self.prior.updated(values), self.likelihood.updated(values)
+        return replace(self, prior=prior, likelihood=likelihood)
+
+    @cached_property
+    def tolerance(self) -> float:
+        signal = np.sqrt(np.mean((self.likelihood.data / self.likelihood.noise) ** 2))
+        return float(np.clip(self.accuracy / max(signal, 1.0), 1e-12, 1e-3))
+
+    def constrain(self, changes: Array) -> Array:
+        """Take a held spatial mean out of changes to the field, in place."""
+        if self.held:
+            changes -= self.prior.space.average(changes)
+        return changes
+
+    def at(self, field: Array) -> "Point":
+        return Point(self, field, *self.evaluator.predict(field, self.tolerance))
+
+    def misfit_gradients(self, fields: Array, own_noise: bool = False) -> tuple[Array, Array]:
+        """The predictions at a batch of fields, and the gradients of the cost's data term.
+
+        With `own_noise`, each field's residual sets the noise levels that are learned.
+        """
+
+        def one(field: Array) -> tuple[Array, Array]:
+            prediction, likelihood = self.evaluator.solve(field, self.tolerance), self.likelihood
+            if own_noise:
+                likelihood = likelihood.fitted(prediction.values)
+            weights = -likelihood.residual(prediction.values) / likelihood.noise
+            return prediction.values, prediction.adjoint(weights[:, None])[:, 0]
+
+        shares = self.evaluator.share(lambda mine: [one(x) for x in mine.T], fields, 2)
+        values, gradients = zip(*(pair for share in shares for pair in share), strict=True)
+        if not np.isfinite(total(self.layout.comm, np.sum(gradients))):
+            self.evaluator.costs.failed_solves += 1
+            raise SolveError("the model's gradient is not finite")
+        return np.column_stack(values), np.column_stack(gradients)
+
+
+@dataclass(frozen=True, eq=False)
+class Point:
+    """The target at one field. J is the Jacobian over the noise, so the Hessian is Q + JᵀJ."""
+
+    target: Target
+    field: Array
+    prediction: Prediction
+    values: Array
+
+    def under(self, target: Target) -> "Point":
+        """The same solve, judged with other learned values."""
+        return replace(self, target=target)
+
+    @cached_property
+    def residual(self) -> Array:
+        return self.target.likelihood.residual(self.values)
+
+    @property
+    def misfit(self) -> float:
+        """The root mean square of the residual: about 1 when the data are fitted to their noise."""
+        return float(np.linalg.norm(self.residual) / np.sqrt(max(len(self.residual), 1)))
+
+    @cached_property
+    def prior_gradient(self) -> Array:
+        prior = self.target.prior
+        return prior.precision((self.field - prior.mean)[:, None])[:, 0]
+
+    @cached_property
+    def misfit_gradient(self) -> Array:
+        return -self.adjoint(self.residual[:, None])[:, 0]
+
+    @property
+    def gradient(self) -> Array:
+        return self.prior_gradient + self.misfit_gradient
+
+    @cached_property
+    def cost(self) -> float:
+        energy = self.target.layout.dot(self.field - self.target.prior.mean, self.prior_gradient)
+        return float(self.residual @ self.residual + energy) / 2
+
+    def tangent(self, fields: Array) -> Array:
+        product = self.target.evaluator.product(self.prediction.tangent, fields)
+        return scale_rows(1 / self.target.likelihood.noise, product)
+
+    def adjoint(self, data: Array) -> Array:
+        weights = scale_rows(1 / self.target.likelihood.noise, data)
+        return self.target.evaluator.product(self.prediction.adjoint, weights)
+
+    def hessian(self, fields: Array) -> Array:
+        return self.target.prior.precision(fields) + self.adjoint(self.tangent(fields))

@@ -1,0 +1,1 @@
+"""The Gaussian posterior of a linearised problem: its inverse, traces and error bars."""

@@ -1,0 +1,74 @@
+"""Error bars from the Gauss-Newton precision Q + JᵀJ at a point."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from ...fem.space import FieldSpace
+from ...linalg.parallel import Array
+from ...priors.base.protocol import fluctuations
+from ..core.method import ErrorBars
+from ..core.run import Run, Step
+from ..core.target import Point
+from .covariance import Covariance, invert
+from .stand_in import DRAWS, needs_stand_in, with_stand_in
+
+BATCH_BYTES = 6e7  # over all ranks; conjugate gradients hold a dozen batches
+
+
+@dataclass(frozen=True, eq=False)
+class Sampling:
+    mean: Array
+    draws: Array  # the first `done` are the posterior's, the rest still the prior's
+    done: int = 0
+    converged: bool = True
+
+
+def std_of(exact_variance: Array | None, deviations: Array) -> Array:
+    if exact_variance is not None:
+        return np.sqrt(exact_variance)
+    return np.asarray(np.sqrt(np.einsum("ij,ij->i", deviations, deviations) / deviations.shape[1]))
+
+
+def sample_count(asked: int | None, space: FieldSpace) -> int:
+    return asked or (200 if space.unknowns <= 100_000 else 96)
+
+
+def gauss_newton_error_bars(
+    point: Point, run: Run, samples: int | None, known: Covariance | None = None
+) -> tuple[ErrorBars, Covariance]:
+    """`known` is for a method that has a better way to Σ than `invert` would find."""
+    target, prior, rng = point.target, point.target.prior, run.rng("error bars")
+    samples, inverted = sample_count(samples, prior.space), point
+    with run.costs.timed("error_bars"):
+        draws = fluctuations(prior, rng, samples)
+        if known is None and needs_stand_in(point):
+            # A sample is the error of inverting a draw from the true prior. The stand-in only makes
+            # that inversion a little worse than the best, which widens it at second order.
+            inverted = with_stand_in(
+                point, draws if samples >= DRAWS else fluctuations(prior, rng, DRAWS)
+            )
+        prior_std = std_of(prior.variance(), target.constrain(draws))
+        covariance = known or invert(inverted, rng)
+        width = 8 * int(np.clip(BATCH_BYTES / 64 / prior.space.unknowns, 1, 4))
+
+        def step(state: Sampling, rng: np.random.Generator) -> Step[Sampling]:
+            batch = state.draws[:, state.done : state.done + width]
+            batch[:] = target.constrain(covariance.condition(batch.copy(), rng))
+            done, converged = state.done + batch.shape[1], state.converged and covariance.converged
+            return Step(replace(state, done=done, converged=converged), {}, done == samples)
+
+        start = Sampling(point.field, draws)
+        state = run.iterate("error bars", Sampling, lambda: start, step, -(-samples // width))
+        covariance.converged = state.converged
+        variance = covariance.variance()
+
+    how = "exactly" if variance is not None else f"from {samples} samples"
+    description = (
+        f"the Gauss-Newton precision at the mean, inverted {how} by {covariance.description}"
+    )
+    error = 0.0 if variance is not None else (2 * samples) ** -0.5
+    if inverted is not point:
+        covariance = covariance.preconditioning(point)
+    bars = ErrorBars(std_of(variance, state.draws), prior_std, state.draws, description, error)
+    return bars, covariance

@@ -1,0 +1,1 @@
+"""Methods for priors that are Gaussian given hidden layers."""

@@ -1,0 +1,139 @@
+"""The mode of the hidden layers' marginal density, by L-BFGS. A nonlinear model is relinearised."""
+
+import copy
+from dataclasses import dataclass, field, replace
+
+import numpy as np
+
+from ...errors import SolveError
+from ...linalg.direct.cholesky import Analysis
+from ...linalg.lbfgs import Memory
+from ...linalg.parallel import Array, Operator
+from ...priors.base.protocol import Hyperparameter
+from ..core.run import Run, Step
+from ..core.target import Point
+from ..mode.newton import newton_step
+from .density import Density, Trial
+from .fits import Linearised
+
+STAGE = "hidden layers"
+# No step changes log κ² anywhere by more than this, or a learned value by more than half of it.
+STRIDE = 3.0
+
+
+@dataclass(frozen=True, eq=False)
+class Search:
+    """A nonlinear model is linearised at `mean`. `fields` are the fit's, and `cost` starts at 0."""
+
+    mean: Array
+    fields: Array
+    position: Array
+    steps: Array
+    changes: Array
+    tightness: float = 1.0
+    cost: float = 0.0
+    gains: list[float] = field(default_factory=list)
+
+
+class Searcher:
+    def __init__(self, density: Density, run: Run, tolerance: float) -> None:
+        self.density, self.run, self.tolerance = density, run, tolerance
+        self.target, self.layout = density.target, density.space.layout
+        self._linear, self._analysis = self.target.evaluator.model.linear, Analysis()
+        self._latest: tuple[Linearised, Trial] | None = None
+
+    def search(self, limit: int) -> tuple[Point, Operator | None]:
+        """The best fit under the best top layer, and a preconditioner if Σ must be iterated on."""
+        spaces = dict.fromkeys(("position", "steps", "changes"), self.density.space)
+        state = self.run.iterate(STAGE, Search, self._start, self._step, limit, spaces)
+        model, trial = self._resume(state)
+        values, top = self._values(state, trial), copy.copy(trial.hidden.top)
+        link = {
+            name: Hyperparameter(values[name], "shape") for name in self.density.prior.link_guesses
+        }
+        top.learned = link | top.learned
+        point = replace(trial.point.target, prior=top).at(state.mean)
+        return point, trial.fit.preconditioner if model.way == "probes" else None
+
+    def _start(self) -> Search:
+        model = self._linearise(self.target.at(self.target.prior.mean))
+        trial = self.density.at(np.zeros(self.layout.size), 1.0, model)
+        self._latest = model, trial
+        memory = Memory.empty(self.layout)
+        return Search(model.point.field, trial.fit.fields, trial.position, *memory)
+
+    def _resume(self, state: Search) -> tuple[Linearised, Trial]:
+        if self._latest is None:
+            model = self._linearise(self.target.at(state.mean))
+            self._latest = (
+                model,
+                self.density.at(state.position, state.tightness, model, state.fields),
+            )
+        return self._latest
+
+    def _linearise(self, point: Point) -> Linearised:
+        return Linearised(point, self.run.rng("probes"), self._analysis)
+
+    def _step(self, state: Search, _: np.random.Generator) -> Step[Search]:
+        (model, old), memory = self._resume(state), Memory(state.steps, state.changes)
+        tightness, direction = state.tightness, memory.direction(self.layout, old.gradient)
+        new = self._line_search(model, old, direction, tightness)
+        step, change = new.position - old.position, new.gradient - old.gradient
+        memory = (
+            Memory.empty(self.layout) if new is old else memory.extended(self.layout, step, change)
+        )
+        gain = -old.rise_to(new)
+        mean, cost, residual = new.fit.fields[:, 0], state.cost - gain, new.fit.residual
+        if not self._linear:
+            point, decrement = newton_step(new.point, new.fit.preconditioner, 30, 1e-2)
+            mean, residual, model = point.field, point.residual, self._linearise(point)
+            new = self.density.at(new.position, tightness, model, new.fit.fields)
+            gain += decrement / 2
+
+        gains, precisions = [*state.gains[-2:], gain], self.density.precisions(tightness)
+        size = float(np.mean(gains) / (10 + self.layout.dot(precisions, new.position**2) / 2))
+        contrast = self.density.prior.link_guesses.get("contrast")
+        if contrast and size < 1:  # earlier, the hidden layer is still far from its full size
+            tightness = self.density.retightened(new, tightness)
+            extra = self.density.precisions(tightness) - precisions
+            pull, changes = extra * new.position, memory.changes + extra[:, None] * memory.steps
+            raised = new.cost + self.layout.dot(pull, new.position) / 2
+            new = replace(new, cost=raised, gradient=new.gradient + pull)
+            convex = self.layout.dot(memory.steps, changes) > 0
+            memory = Memory(memory.steps[:, convex], changes[:, convex])
+        self._latest = model, new
+
+        settled = len(gains) == 3 and abs(np.log(tightness / state.tightness)) < 0.05
+        state = Search(mean, new.fit.fields, new.position, *memory, tightness, cost, gains)
+        record = {"misfit": float(np.sqrt(np.mean(residual**2))), "cost": cost, "step": size}
+        return Step(state, record | self._values(state, new), settled and size < self.tolerance)
+
+    def _values(self, state: Search, trial: Trial) -> dict[str, float]:
+        contrast = self.density.prior.link_guesses.get("contrast")
+        return {
+            **trial.values,
+            **({"contrast": contrast / state.tightness**0.5} if contrast else {}),
+        }
+
+    def _line_search(
+        self, model: Linearised, old: Trial, direction: Array, tightness: float
+    ) -> Trial:
+        """Backtrack to a trial of lower cost, or else to the old one.
+
+        A cost that is partly an integral of gradients holds only for short steps, so none grows.
+        """
+        noise, values = self.density.split(direction)
+        local = np.abs(old.hidden.tangent(noise[..., None])).max(initial=0.0)
+        length = STRIDE / max(STRIDE, *self.layout.comm.allgather(local), *2 * np.abs(values))
+        slope = self.layout.dot(old.gradient, direction)
+        for _ in range(5):
+            try:
+                position = old.position + length * direction
+                new = self.density.at(position, tightness, model, old.fit.fields)
+            except SolveError:
+                length /= 4
+                continue
+            if (rise := old.rise_to(new)) <= 1e-3 * length * slope:
+                return new
+            length *= max(0.1, -length * slope / (2 * (rise - length * slope)))
+        return old

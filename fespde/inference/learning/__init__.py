@@ -1,0 +1,1 @@
+"""The values that the user leaves out: first guesses, and the marginal likelihood."""

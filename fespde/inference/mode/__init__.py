@@ -1,0 +1,1 @@
+"""The posterior's mode, and the Gaussian about it."""

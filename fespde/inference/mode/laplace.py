@@ -1,0 +1,72 @@
+"""The posterior's mode, and the Gaussian about it."""
+
+from dataclasses import dataclass
+from typing import Literal, get_args
+
+import numpy as np
+
+from ...errors import InputError, unknown_name
+from ..checks.checks import curvature_checks
+from ..core.method import ErrorBars, Outcome, require_at_least
+from ..core.pushforward import has_curved_prior
+from ..core.run import Run
+from ..core.target import Target
+from ..gaussian.error_bars import gauss_newton_error_bars
+from .newton import gauss_newton
+from .quasi_newton import descend
+
+Optimizer = Literal["gauss-newton", "lbfgs"]
+
+
+@dataclass(frozen=True, kw_only=True)
+class MAP:
+    """The most probable field. It gives no error bars.
+
+    optimizer: inexact "gauss-newton" steps, or "lbfgs", whose many steps cost one gradient each.
+        The default is L-BFGS under a prior that is not Gaussian, where Gauss-Newton steps crawl.
+    max_iterations: by default 100, or 2,000 of L-BFGS.
+    tolerance: stop when a step is this fraction of the way from the prior's mean.
+    """
+
+    optimizer: Optimizer | None = None
+    max_iterations: int | None = None
+    tolerance: float = 1e-3
+
+    def __post_init__(self) -> None:
+        if self.optimizer not in (None, *get_args(Optimizer)):
+            raise InputError(unknown_name("optimizer", self.optimizer, get_args(Optimizer)))
+        require_at_least(self, max_iterations=1, tolerance=0)
+
+    def fit(self, target: Target, run: Run) -> Outcome:
+        if self.optimizer == "lbfgs" or (self.optimizer is None and has_curved_prior(target)):
+            mode, converged = descend(target, run, self.max_iterations or 2000, self.tolerance)
+        else:
+            mode = gauss_newton(target, run, self.max_iterations or 100, self.tolerance)
+            converged = run.stages["mode"].converged
+        unknown = np.full_like(mode.mean, np.nan)
+        bars = ErrorBars(unknown, unknown, np.empty((len(unknown), 0)), "none: the mode alone")
+        point = target.updated(mode.learned).at(mode.mean)
+        return Outcome(point, bars, converged, mode.intervals)
+
+
+@dataclass(frozen=True, kw_only=True)
+class Laplace(MAP):
+    """The Gaussian at the mode with the precision Q + JᵀJ. For a linear model it is exact.
+
+    It finds the mode as `MAP` does, with the same settings.
+
+    samples: how many the result keeps. Where no exact std is affordable, it comes from them. The
+        default is 200, and 96 above 100,000 unknowns.
+    """
+
+    samples: int | None = None
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        require_at_least(self, samples=8)
+
+    def fit(self, target: Target, run: Run) -> Outcome:
+        mode = super().fit(target, run)
+        bars, covariance = gauss_newton_error_bars(mode.point, run, self.samples)
+        checks = curvature_checks(mode.point, mode.point.gradient, covariance, bars)
+        return Outcome(mode.point, bars, mode.converged, mode.intervals, checks)

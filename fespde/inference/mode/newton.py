@@ -1,0 +1,89 @@
+"""The mode by inexact Gauss-Newton steps, learning by marginal likelihood on the way."""
+
+from collections.abc import Mapping
+from dataclasses import replace
+from functools import cache
+
+import numpy as np
+
+from ...errors import SolveError
+from ...linalg.krylov import conjugate_gradients
+from ...linalg.parallel import Array, Operator
+from ..core.pushforward import has_curved_prior
+from ..core.run import Numbered, Run, Step
+from ..core.target import Point, Target
+from ..gaussian.covariance import factorised
+from .mode import Mode, learning_step, rough
+from .quasi_newton import STEPS_A_NEWTON_STEP, descend
+
+
+def newton_step(
+    point: Point, preconditioner: Operator, limit: int, tolerance: float, tilt: Array | None = None
+) -> tuple[Point, float]:
+    """A step that lowers the cost plus tiltᵀx, and the full step's squared length in stds."""
+    target, layout = point.target, point.target.layout
+    tilt = np.zeros_like(point.field) if tilt is None else tilt
+    downhill = -(point.gradient + tilt)[:, None]
+    solution = conjugate_gradients(
+        layout, point.hessian, preconditioner, downhill, limit, tolerance
+    )
+    step = target.constrain(solution.vectors[:, 0])
+    decrement, slope = layout.dot(step, downhill[:, 0]), layout.dot(step, tilt)
+    doubt = target.accuracy * np.sqrt(len(point.residual))  # what inexact solves do to a cost
+    for length in 0.5 ** np.arange(20):
+        try:
+            trial = target.at(point.field + length * step)
+        except SolveError:
+            continue
+        if trial.cost + length * slope <= point.cost - 0.1 * length * decrement + doubt:
+            return trial, decrement
+    return point, decrement
+
+
+def find_mode(target: Target, run: Run, max_iterations: int, tolerance: float) -> Mode:
+    """By the search that suits the prior. `max_iterations` counts Newton steps, or their worth."""
+    if has_curved_prior(target):
+        return descend(target, run, STEPS_A_NEWTON_STEP * max_iterations, tolerance)[0]
+    return gauss_newton(target, run, max_iterations, tolerance)
+
+
+def gauss_newton(
+    target: Target,
+    run: Run,
+    max_iterations: int,
+    tolerance: float,
+    stage: str = "mode",
+    spaces: Mapping[str, Numbered] | None = None,
+) -> Mode:
+    """Stop when the step is `tolerance` of the mode's distance from the prior's mean."""
+    target = replace(target, accuracy=min(target.accuracy, max(tolerance, 1e-8) / 30))
+    latest: list[Point] = []
+    linear = target.evaluator.model.linear
+
+    @cache
+    def fixed_preconditioner() -> Operator:
+        point = target.at(target.prior.mean)
+        exact = factorised(point) if linear else None  # its Hessian never changes
+        return exact.solve if exact else rough(point, run).target.prior.covariance
+
+    def step(state: Mode, rng: np.random.Generator) -> Step[Mode]:
+        point = latest.pop() if latest else target.updated(state.learned).at(state.mean)
+        if state.learned:
+            point, state, settled, covariance = learning_step(point, state, target, run)
+            preconditioner, forcing = covariance.preconditioner, 1e-3
+        else:
+            settled = True
+            preconditioner, forcing = fixed_preconditioner(), 1e-3 if linear else state.forcing
+        new, decrement = newton_step(point, preconditioner, 200, forcing)
+        latest.append(new)
+
+        energy = 2 * new.cost - float(new.residual @ new.residual)
+        size = float(np.sqrt(max(decrement, 0.0) / max(energy, 1.0)))
+        state = replace(state, mean=new.field, forcing=np.clip(size, 0.01, 0.3))
+        record = {"misfit": new.misfit, "cost": new.cost, "step": size, **state.learned}
+        return Step(state, record, settled and size < tolerance and forcing < 0.1)
+
+    def start() -> Mode:
+        return Mode(target.prior.mean, target.learned)
+
+    return run.iterate(stage, Mode, start, step, max_iterations, spaces)

@@ -1,0 +1,1 @@
+"""A sparse triangular factor that is spread over the ranks."""

@@ -1,0 +1,1 @@
+"""What inference needs from a prior, and what all priors share."""

@@ -1,0 +1,128 @@
+"""What inference needs from a prior that is not Gaussian, or has no precision."""
+
+from collections.abc import Mapping
+from typing import Protocol, Self, runtime_checkable
+
+import numpy as np
+
+from ...fem.space import FieldSpace
+from ...linalg.parallel import Array
+from .protocol import Hyperparameter, Latent, Prior
+
+
+class Transformed(Protocol):
+    """The field T(w) at one latent vector w, and products with T's derivative there."""
+
+    @property
+    def values(self) -> Array: ...
+
+    def tangent(self, directions: Array) -> Array:
+        """A batch of latent vectors to a batch of fields."""
+
+    def adjoint(self, loads: Array) -> Array:
+        """The transpose of `tangent`."""
+
+    @property
+    def fields(self) -> Mapping[str, Array]:
+        """Other fields whose posterior means a result keeps, such as a local "range"."""
+
+
+@runtime_checkable
+class Saturating(Protocol):
+    """A T(w) that ends in a map of each node's value, which levels off where no tangent does."""
+
+    def either_side(self, directions: Array) -> tuple[Array, Mapping[str, Array]]:
+        """The fields at w + d and then w − d, linear up to that map, and their `fields`' means."""
+
+
+@runtime_checkable
+class NonCentred(Protocol):
+    """The law of T(w), where w has the Gaussian prior `latent`.
+
+    If T is affine, the prior may say so by an attribute `linear`.
+    """
+
+    @property
+    def space(self) -> FieldSpace: ...
+
+    @property
+    def latent(self) -> Latent: ...
+
+    def transform(self, latent: Array) -> Transformed:
+        """T at one latent vector. It raises SolveError on every rank if it cannot be found."""
+
+    def sample(self, rng: np.random.Generator, count: int) -> Array:
+        """A batch of fields. Every rank passes a generator in the same state."""
+
+
+class TopLayer(Prior, Protocol):
+    """The field given the hidden layers: mean + R ξ for white noise ξ, so that C = R Rᵀ."""
+
+    def colour(self, noise: Array) -> Array:
+        """R times a batch."""
+
+    def colour_transposed(self, loads: Array) -> Array:
+        """Rᵀ times a batch."""
+
+    def log_determinant(self) -> float | None:
+        """log det Q, or None where it is out of reach."""
+
+    def sparse_relative(self) -> "TopLayer | None":
+        """A Gaussian like this one whose precision is sparse, to precondition with."""
+
+    @property
+    def fields(self) -> Mapping[str, Array]:
+        """What the hidden layers say, such as the local "range"."""
+
+
+@runtime_checkable
+class Layered(NonCentred, Protocol):
+    """A prior that is Gaussian given hidden layers, which the white noise `hidden` drives."""
+
+    @property
+    def hidden(self) -> Latent: ...
+
+    @property
+    def learned(self) -> Mapping[str, Hyperparameter]:
+        """The values that the user left out. The top layer has the same."""
+
+    def updated(self, values: Mapping[str, float]) -> Self: ...
+
+    def given(self, hidden: Array) -> TopLayer: ...
+
+
+def is_linear(prior: Prior | NonCentred) -> bool:
+    """Whether the field is Gaussian."""
+    return not isinstance(prior, NonCentred) or bool(getattr(prior, "linear", False))
+
+
+def left_out(prior: Prior | NonCentred) -> Mapping[str, Hyperparameter]:
+    """The values that inference will learn."""
+    if not isinstance(prior, NonCentred):
+        return prior.learned
+    return {**(prior.learned if isinstance(prior, Layered) else {}), **prior.latent.learned}
+
+
+class Basis(Protocol):
+    """A few fields B. Coefficients are whole on every rank."""
+
+    @property
+    def size(self) -> int: ...
+
+    def expand(self, coefficients: Array) -> Array:
+        """B times a batch."""
+
+    def expand_transposed(self, loads: Array) -> Array: ...
+
+
+@runtime_checkable
+class Expansion(Protocol):
+    """A top layer with R = B T, where the hidden layers change only the square matrix T."""
+
+    @property
+    def basis(self) -> Basis: ...
+
+    def coefficients(self, noise: Array) -> Array:
+        """T times a batch."""
+
+    def coefficients_transposed(self, loads: Array) -> Array: ...

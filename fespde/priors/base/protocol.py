@@ -1,0 +1,102 @@
+"""What inference needs from a prior."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from typing import Any, Literal, Protocol
+
+import numpy as np
+from firedrake.petsc import PETSc
+from mpi4py import MPI
+
+from ...fem.space import FieldSpace
+from ...linalg.parallel import Array, Indices, Layout
+
+
+class Space(Protocol):
+    """Where a Gaussian's vectors lie: a FieldSpace, or a LatentSpace, which has no mesh."""
+
+    @property
+    def comm(self) -> MPI.Comm: ...
+
+    @property
+    def layout(self) -> Layout: ...
+
+    @property
+    def numbering(self) -> Indices: ...
+
+    @property
+    def unknowns(self) -> int: ...
+
+    @property
+    def suits_direct_solver(self) -> bool: ...
+
+    def white_noise(self, rng: np.random.Generator, count: int) -> Array: ...
+
+    def average(self, vectors: Array, /) -> Any: ...
+
+
+@dataclass(frozen=True)
+class Hyperparameter:
+    """A value that is to be learned, and its current guess.
+
+    An "amplitude" scales the field by `value ** power`. A "shape" is any other positive value;
+    the prior's complexity grows as `value ** power`, or neither way if that is 0. A "level" is the
+    field's constant mean. `nodes` masks the part of the field that it governs, unless that is all.
+    """
+
+    value: float
+    role: Literal["amplitude", "shape", "level"]
+    power: float = 1.0
+    nodes: Array | None = field(default=None, compare=False)
+
+    def indicator(self, space: Space) -> Array:
+        """The column that is 1 where this value governs the field."""
+        return np.full(space.layout.size, 1.0 if self.nodes is None else self.nodes, float)[:, None]
+
+
+class Latent(Protocol):
+    """A Gaussian N(mean, C) with the precision Q = C⁻¹. Operators act on batches of vectors."""
+
+    @property
+    def space(self) -> Space: ...
+
+    @property
+    def mean(self) -> Array: ...
+
+    @property
+    def learned(self) -> Mapping[str, Hyperparameter]:
+        """The values that the user left out."""
+
+    def updated(self, values: Mapping[str, float]) -> "Latent":
+        """The same prior with other guesses for those of `values` that it learns."""
+
+    def precision(self, fields: Array) -> Array: ...
+
+    def covariance(self, fields: Array) -> Array: ...
+
+    def sample(self, rng: np.random.Generator, count: int) -> Array:
+        """A batch of draws. Every rank passes a generator in the same state."""
+
+    def variance(self) -> Array | None:
+        """The exact marginal variance, or None where only samples can tell it."""
+
+    def precision_matrix(self) -> PETSc.Mat | None:
+        """Q, where it is sparse."""
+
+
+class Prior(Latent, Protocol):
+    """A Gaussian whose vectors are fields."""
+
+    @property
+    def space(self) -> FieldSpace: ...
+
+    def updated(self, values: Mapping[str, float]) -> "Prior": ...
+
+
+def fluctuations(prior: Latent, rng: np.random.Generator, count: int) -> Array:
+    """A batch of draws less the mean, made a few at a time to spare memory."""
+    draws = np.empty((prior.space.layout.size, count))
+    for start in range(0, count, 32):
+        part = draws[:, start : start + 32]
+        part[:] = prior.sample(rng, part.shape[1]) - prior.mean[:, None]
+    return draws

@@ -1,0 +1,1 @@
+"""Priors whose local range is set by hidden layers."""

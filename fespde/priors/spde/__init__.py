@@ -1,0 +1,1 @@
+"""Gaussian priors with a sparse operator."""

@@ -1,0 +1,166 @@
+"""The Matérn prior, as the solution of a stochastic PDE (Lindgren, Rue, Lindström)."""
+
+import math
+from collections.abc import Mapping, Sequence
+from functools import cached_property
+from typing import Literal, Self
+
+import numpy as np
+from firedrake.petsc import PETSc
+
+from ...errors import InputError
+from ...fem.space import FieldSpace
+from ...linalg.matrices import scaled
+from ...linalg.parallel import Array, total
+from ..base.fields import Given, as_field
+from ..base.protocol import Hyperparameter
+from .anisotropy import range_and_tensor, stretch_names
+from .boundary import Boundary
+from .shape import Recipe, Shape
+from .spde import MassName, SPDEPrior, require_positive
+from .support import WholeMesh
+
+
+class Matern(SPDEPrior):
+    """(κ² − ∇·Θ∇)^(α/2) x = δ^(−1/2) 𝒲, with α = ν + d/2. At α = 2 its precision is δ A M⁻¹ A.
+
+    Give `range` (√(8ν)/κ, at which the correlation is about 0.13) and `std`, or `kappa2` and
+    `delta`. A value that is left out is learned, and so is the `mean`. The range, std, mean and
+    angle may be fields: arrays, functions of points, UFL, or formulas such as "0.2 + 0.1 * x".
+
+    range: may be [long, short], with the long axis at `angle` degrees anticlockwise from x. In 3D
+        it may be [long, middle, short], and `angle` may be [angle, dip, roll].
+    smoothness: any ν > 0, or "learn". The default, 2 − d/2, is the cheapest.
+    anisotropic: learn the ratios of the ranges, and their angles.
+    boundary: the default is "robin", or "neumann" with `kappa2`. A number β imposes
+        Θ∇x·n + βκ√(nᵀΘn) x = 0.
+    normalise: rescale each node so that its std is `std`, at edges and in corners too. That is
+        the default unless `boundary`, `kappa2` or `delta` is given.
+    mass: "lumped" keeps the precision sparse; "consistent" costs a mass solve in each product.
+    tolerance: the relative error in the covariance's spectrum where α is not a whole number.
+    """
+
+    def __init__(
+        self,
+        space: FieldSpace,
+        range: Given | Sequence[Given] | None = None,
+        std: Given | None = None,
+        *,
+        mean: Given | None = None,
+        smoothness: float | Literal["learn"] | None = None,
+        angle: Given | Sequence[Given] = 0.0,
+        anisotropic: bool = False,
+        kappa2: float | None = None,
+        delta: float | None = None,
+        boundary: Boundary | None = None,
+        normalise: bool | None = None,
+        mass: MassName = "lumped",
+        tolerance: float = 1e-2,
+    ) -> None:
+        d, nu = space.mesh.dimension, None if smoothness == "learn" else smoothness
+        require_positive(kappa2=kappa2, delta=delta, smoothness=nu, tolerance=tolerance)
+        if (range is not None and kappa2 is not None) or (std is not None and delta is not None):
+            raise InputError("give the prior's range or kappa2, and its std or delta, not both.")
+        length, theta = (None, None) if range is None else range_and_tensor(space, range, angle)
+        turned = not isinstance(angle, int | float) or angle != 0
+        if anisotropic and (d == 1 or theta is not None or turned):
+            raise InputError(
+                "anisotropic = true learns the ranges and their angle on a 2D or 3D mesh."
+                " Leave it out, or leave out the angle and give at most one range."
+            )
+        if theta is None and turned:
+            raise InputError("the prior's angle needs a range for each axis, as in [long, short].")
+
+        support, learned = self._support(space), {}
+        if range is None and kappa2 is None:
+            learned["range"] = Hyperparameter(support.diameter / 4, "shape", -d / 2)
+        if smoothness == "learn":
+            learned["smoothness"] = Hyperparameter(2 - d / 2, "shape", 0.0)
+        if anisotropic:
+            learned |= dict.fromkeys(stretch_names(d), Hyperparameter(1.0, "shape", 0.0))
+        if std is None and delta is None:
+            name, power = ("std", 1.0) if kappa2 is None else ("delta", -0.5)
+            learned[name] = Hyperparameter(1.0, "amplitude", power)
+        super().__init__(space, mean, learned)
+        self._std = None if std is None else as_field(space, "std", std, positive=True)
+        self._delta = delta
+
+        self._by_delta = delta is not None or "delta" in learned
+        plain = self._by_delta or kappa2 is not None or boundary is not None
+        normalise = not plain if normalise is None else normalise
+        if normalise and (self._by_delta or boundary == "dirichlet"):
+            raise InputError(
+                "normalise = true gives every node the same std, which neither delta nor a"
+                " Dirichlet boundary allows. Leave it out."
+            )
+        if boundary is None:
+            boundary = "robin" if kappa2 is None else "neumann"
+        recipe = Recipe(support, length, kappa2, theta, nu, boundary, normalise, mass, tolerance)
+        self._shape = Shape(recipe, self._shape_values)
+
+    def _support(self, space: FieldSpace) -> WholeMesh:
+        return WholeMesh(space)
+
+    @property
+    def _shape_values(self) -> dict[str, float]:
+        return {name: h.value for name, h in self.learned.items() if h.role == "shape"}
+
+    def updated(self, values: Mapping[str, float]) -> Self:
+        new = super().updated(values)
+        vars(new).pop("_scale", None)
+        if new._shape_values != self._shape_values:
+            new._shape = Shape(self._shape.recipe, new._shape_values, self._shape)
+        return new
+
+    @property
+    def smoothness(self) -> float:
+        return self._shape.smoothness
+
+    @property
+    def _marginal_std(self) -> float | Array:
+        return self.learned["std"].value if self._std is None else self._std
+
+    @cached_property
+    def _scale(self) -> Array:
+        """S in the covariance S L^(−α) W⁻¹ S: a column, or a single number."""
+        shape, d = self._shape, self.space.mesh.dimension
+        nu, alpha, kappa2 = shape.smoothness, shape.power.alpha, shape.kappa2
+        if shape.recipe.normalise:
+            scale = self._marginal_std / np.sqrt(shape.variance)
+        elif self._by_delta:
+            scale = (self._value("delta", self._delta) * kappa2 ** (alpha - 1)) ** -0.5
+        else:
+            constant = (4 * math.pi) ** (d / 2) * math.exp(math.lgamma(alpha) - math.lgamma(nu))
+            scale = self._marginal_std * np.sqrt(constant * kappa2 ** (1 - d / 2))
+        return np.asarray(scale)[..., None]
+
+    def precision(self, fields: Array) -> Array:
+        power, S = self._shape.power, self._scale
+        return power.precision(fields) / S**2 if S.ndim == 1 else power.precision(fields / S) / S
+
+    def covariance(self, fields: Array) -> Array:
+        return self._scale * self._shape.power.covariance(self._scale * fields)
+
+    def colour(self, noise: Array) -> Array:
+        """Turn a batch of white noise into draws less the mean."""
+        return self._scale * self._shape.power.colour(noise)
+
+    def sample(self, rng: np.random.Generator, count: int) -> Array:
+        return self.mean[:, None] + self.colour(self.space.white_noise(rng, count))
+
+    def variance(self) -> Array | None:
+        if not self.space.suits_direct_solver:
+            return None
+        return self._scale[..., 0] ** 2 * self._shape.variance
+
+    def log_determinant(self) -> float | None:
+        """log det Q, or None where no Cholesky factor fits."""
+        if not self.space.suits_direct_solver:
+            return None
+        logs = np.broadcast_to(np.log(self._scale[..., 0]), self.space.layout.size)
+        return float(self._shape.power.log_determinant - 2 * total(self.space.comm, logs.sum()))
+
+    def precision_matrix(self) -> PETSc.Mat | None:
+        if (matrix := self._shape.power.precision_matrix()) is None:
+            return None
+        return scaled(matrix, 1 / self._scale[..., 0], 1 / self._scale[..., 0])

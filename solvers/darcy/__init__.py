@@ -1,0 +1,3 @@
+"""Darcy flow in mixed form."""
+
+from .model import Darcy as Darcy

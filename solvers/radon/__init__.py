@@ -1,0 +1,3 @@
+"""X-ray tomography."""
+
+from .model import Radon as Radon
