@@ -4,13 +4,13 @@ from functools import cache
 
 import numpy as np
 import pytest
-from test_evidence import scores
-from test_priors import FAMILY, SQUARE, cube, matern
+from priors.test_priors import FAMILY, SQUARE, cube, matern
 
 import fespde
 from fespde import Matern, Observations, Regional
 from fespde.priors.spde.anisotropy import in_user_units
 from fespde.solvers import Darcy, Direct
+from inference.test_evidence import scores
 
 NAMES = ["rough", "odd", "fields", "dirichlet", "periodic", "regional", "learned"]
 METHODS = [

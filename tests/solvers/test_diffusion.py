@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 from firedrake import SpatialCoordinate, assemble, cos, div, dx, errornorm, exp, grad, pi, sin
-from test_pde import POINTS, check_derivatives, sensors, square, wavy
+from models.test_pde import POINTS, check_derivatives, sensors, square, wavy
 
 import fespde
 from fespde.solvers import Diffusion

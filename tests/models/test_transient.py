@@ -17,9 +17,9 @@ from firedrake import (
     inner,
     solve,
 )
-from test_pde import POINTS, check_derivatives, factorisations, sensors, square, wavy
 
 import fespde
+from models.test_pde import POINTS, check_derivatives, factorisations, sensors, square, wavy
 
 
 def heat(space, steps=4, linear=True):

@@ -180,7 +180,7 @@ def test_a_solve_that_does_not_converge_raises(lumped):
 
 def test_the_shell_matches_the_authors_program(shared_data):
     """Their velocities are of refinement 4; ours, of refinement 3, are allowed 5%."""
-    problem = runpy.run_path(Path(__file__).parent.parent / "demos" / "shell_problem.py")
+    problem = runpy.run_path(Path(__file__).parents[2] / "demos" / "shell_problem.py")
     table = np.loadtxt(shared_data / "shell_velocities.csv", delimiter=",", skiprows=1)
     points, velocities = np.hsplit(table, 2)
     assert KDTree(problem["sensor_points"]()).query(points)[0].max() < 1e-3

@@ -305,8 +305,8 @@ def test_bad_input_is_named():
 
 
 def every_kind():
-    from test_numpy_model import blur
-    from test_transient import reaction
+    from models.test_numpy_model import blur
+    from models.test_transient import reaction
 
     space = square()
     steady, _ = nonlinear(space, [sensors(), sensors("flow", 2), sensors("field")])

@@ -1,9 +1,9 @@
 import numpy as np
 import pytest
 from scipy import sparse
-from test_pde import check_derivatives, sensors, square, wavy
 
 import fespde
+from models.test_pde import check_derivatives, sensors, square, wavy
 
 
 def blur(space, count=5, give=("adjoint",), errors=None):

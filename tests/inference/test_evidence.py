@@ -3,9 +3,9 @@
 import numpy as np
 import pytest
 from mpi4py import MPI
+from priors.test_priors import assert_close, cube, dense
 from problems import unit_space
 from scipy.stats import multivariate_normal
-from test_priors import assert_close, cube, dense
 
 from fespde import Matern, Observations, Regional
 from fespde.inference.core.evaluator import Evaluator

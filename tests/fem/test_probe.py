@@ -12,7 +12,7 @@ from mpi4py import MPI
 from fespde import InputError, Mesh, Probe, box, interval, read_mesh, rectangle, shell
 from fespde.fem.probe import OutsideMesh, inside
 
-AQUIFER = Path(__file__).parent.parent / "meshes" / "aquifer.msh"
+AQUIFER = Path(__file__).parents[2] / "meshes" / "aquifer.msh"
 SQUARE, CUBE = [[0, 1]] * 2, [[0, 1]] * 3
 
 

@@ -13,7 +13,7 @@ from fespde.files.problem.problem import PRIORS
 from fespde.inference.infer import METHODS, default_method
 from fespde.solvers import Direct
 
-PAGE = (Path(__file__).parent.parent / "docs" / "choosing.md").read_text()
+PAGE = (Path(__file__).parents[2] / "docs" / "choosing.md").read_text()
 KINDS, TAKES, REASONS = (
     [
         [cell.strip() for cell in row.split("|")[1:-1]]

@@ -18,7 +18,7 @@ from fespde.files.store.paraview import write_vtu
 from fespde.files.store.result_file import write_result
 from fespde.inference.core.posterior import Check, Estimate, Fit, Summary
 
-STORED = Path(__file__).parent / "data" / "result_version_1.h5"
+STORED = Path(__file__).parents[1] / "data" / "result_version_1.h5"
 FILES = ["history.csv", "report.html", "result.h5", "result.vtu", "summary.json"]
 
 

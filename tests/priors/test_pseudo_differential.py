@@ -4,7 +4,6 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-import symbol_reference as reference
 from mpi4py import MPI
 from problems import rms, unit_space, whole
 from scipy.optimize import minimize
@@ -14,6 +13,7 @@ from scipy.stats import multivariate_normal
 import fespde
 from fespde import PseudoDifferential
 from fespde.solvers import Direct, Radon
+from priors import symbol_reference as reference
 
 
 def noise(prior, count=1):
@@ -88,7 +88,7 @@ def test_a_series_that_diverges_is_warned_of():
 
 
 def test_the_range_and_the_std_are_materns_on_an_unstructured_mesh():
-    space = fespde.FieldSpace(fespde.read_mesh(Path(__file__).parents[1] / "meshes/aquifer.msh"))
+    space = fespde.FieldSpace(fespde.read_mesh(Path(__file__).parents[2] / "meshes/aquifer.msh"))
     length = np.ptp(space.mesh.bounds, axis=1).max() / 3
     prior = PseudoDifferential(space, length, 2.0, mean=0, cells=100)
     draw, chosen = prior.transform(prior.latent.mean), np.arange(0, space.unknowns, 400)

@@ -7,12 +7,12 @@ import numpy as np
 import pytest
 from firedrake import dx
 from scipy.io import netcdf_file
-from test_mesh import measure
 
+from fem.test_mesh import measure
 from fespde import InputError, box, read_mesh, rectangle
 from fespde.fem.mesh_data import HEXAHEDRON, QUADRILATERAL
 
-AQUIFER = Path(__file__).parent.parent / "meshes" / "aquifer.msh"
+AQUIFER = Path(__file__).parents[2] / "meshes" / "aquifer.msh"
 
 
 def written(path, points, cells, **data):

@@ -10,7 +10,6 @@ import matplotlib
 import numpy as np
 import pytest
 from matplotlib.image import imread
-from test_results import made_up, square
 
 import fespde
 from fespde.fem.mesh_data import MeshData
@@ -18,6 +17,7 @@ from fespde.files.report.charts import has_positions
 from fespde.files.report.raster import Raster
 from fespde.files.report.report import write_report
 from fespde.inference.core.posterior import Check, Estimate, Fit
+from files.test_results import made_up, square
 
 # Markup, and mathtext that cannot be parsed.
 NAME = r"<i>井</i> & $\nonsense{$"

@@ -10,7 +10,7 @@ import pytest
 import fespde
 from fespde.solvers import Direct
 
-FOLDER = Path(__file__).parent / "data" / "checkpoints_format_1"
+FOLDER = Path(__file__).parents[1] / "data" / "checkpoints_format_1"
 LOOSE = {"chains": 2, "warmup": 4, "max_iterations": 10, "samples": 8}
 # By the stage that was stopped.
 CASES = {

@@ -21,7 +21,7 @@ from fespde.inference.core import checkpoint
 from fespde.inference.core import progress as display
 
 FESPDE = Path(sys.executable).with_name("fespde")
-DEMO = Path(__file__).parent.parent / "demos" / "examples" / "aquifer" / "problem.toml"
+DEMO = Path(__file__).parents[2] / "demos" / "examples" / "aquifer" / "problem.toml"
 PROBLEM = """
 [mesh]
 shape = "rectangle"
