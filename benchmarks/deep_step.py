@@ -14,10 +14,10 @@ import fespde
 from fespde.inference.core.evaluator import Evaluator
 from fespde.inference.core.run import Costs, Run
 from fespde.inference.core.target import Target
-from fespde.inference.layered.chains import DRAWS, Chains, record
+from fespde.inference.layered.chains import DRAWS, Chains
 from fespde.inference.layered.data import Data
 from fespde.inference.layered.samplers import STEPS, DeterminantFree, Shared
-from fespde.inference.learning.layer_values import Values
+from fespde.inference.learning.hyperprior import Hyperprior
 from fespde.models.likelihood import Likelihood
 from fespde.solvers import Direct
 
@@ -42,14 +42,13 @@ def measure(prior, model, iterations):
     """Each iteration's CPU seconds a step, and its record. The step size adapts all the while."""
     evaluator, run = Evaluator(model, Costs(), MPI.COMM_SELF), Run()
     target = Target(prior.given(prior.hidden.mean), Likelihood.of(model.observations), evaluator)
-    values, tolerance = Values.of(target, run.rng("values")), fespde.LayerMCMC().tolerance
+    values, tolerance = Hyperprior.about(target, run.rng("values")), fespde.LayerMCMC().tolerance
     shared = Shared(prior, Data(target), values, tolerance)
     chain = Chains.start(shared, 1, run.rng("starts"))
     for iteration in range(1, iterations + 1):
         start, rng = time.process_time(), run.rng("steps", iteration)
-        stretches = chain.advance(shared, DeterminantFree, rng, gain=0.2 / iteration**0.5)
-        chain = chain.moved(stretches)
-        yield (time.process_time() - start) / (DRAWS * STEPS), record(stretches, shared)
+        chain, draws = chain.advance(shared, DeterminantFree, rng, gain=0.2 / iteration**0.5)
+        yield (time.process_time() - start) / (DRAWS * STEPS), draws.record
 
 
 if __name__ == "__main__":
@@ -63,7 +62,7 @@ if __name__ == "__main__":
             if MPI.COMM_WORLD.rank == 0:
                 print(
                     f"{pixels}², α = {options.alpha:g}: {seconds:.3f} CPU seconds a step,"
-                    f" {found['lsqr_iterations']:.1f} LSQR iterations,"
+                    f" {found['lsqr_iterations']:.1f} iterations,"
                     f" {found['acceptance']:.0%} accepted at β = {found['step']:.2g}",
                     flush=True,
                 )

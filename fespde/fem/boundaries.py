@@ -75,7 +75,7 @@ def _within(corners: Array, name: str, axis: str, value: object) -> NDArray[np.b
         ) from None
     x = corners[..., axes.index(axis)]
     # Files round their coordinates, but a thin facet next to the chosen ones must stay out.
-    slack = 1e-6 * np.ptp(x)
+    slack = np.asarray(1e-6 * np.ptp(x))
     if corners.shape[1] > 1:
         sides = np.linalg.norm(corners - np.roll(corners, 1, axis=1), axis=2)
         slack = np.minimum(slack, 0.1 * sides.min(axis=1, keepdims=True))

@@ -80,15 +80,17 @@ def suggest_sensors(
         )
 
     old = factory(space, [replace(fit.observations, noise=fit.noise) for fit in posterior.fits])
-    target = Target(prior, Likelihood.of(old.observations), Evaluator(old, Costs(), MPI.COMM_SELF))
+    likelihood, evaluator = Likelihood.of(old.observations), Evaluator(old, Costs(), MPI.COMM_SELF)
     learned = {name: estimate.value for name, estimate in posterior.summary.learned.items()}
-    target = first_guess(target, rng).updated(learned)
-    covariance = invert(target.at(posterior.mean), rng)
+    target = first_guess(prior, likelihood, evaluator, rng).updated(learned)
+    covariance = invert(target.at(posterior.mean).linearised(), rng)
     prediction = model.predict(posterior.mean, target.tolerance)
 
-    G, W = _couplings(covariance, lambda e: prediction.adjoint(e / new.noise[0]), len(new.data))
+    G, W = _couplings(
+        target, covariance, lambda e: prediction.adjoint(e / new.noise[0]), len(new.data)
+    )
     chosen, gains = _greedy(G, W, len(points), count)
-    now = _mean_variance(covariance, rng)
+    now = _mean_variance(target, covariance, rng)
     left = np.maximum(now - np.cumsum(gains), 0.0)
     return Suggestion(points[chosen], left, now, new.observations[0].quantity, float(new.noise[0]))
 
@@ -139,10 +141,9 @@ def _candidates(
 
 
 def _couplings(
-    covariance: Covariance, adjoint: Callable[[Array], Array], size: int
+    target: Target, covariance: Covariance, adjoint: Callable[[Array], Array], size: int
 ) -> tuple[Array, Array]:
     """G = JΣJᵀ and W = JΣ M ΣJᵀ, for the candidates' J and the weights M of a spatial mean."""
-    target = covariance.point.target
     space, layout = target.prior.space, target.layout
     B, G, W = np.empty((layout.size, size)), np.zeros((size, size)), np.zeros((size, size))
     blocks = [slice(start, min(start + BATCH, size)) for start in range(0, size, BATCH)]
@@ -160,8 +161,8 @@ def _solve(covariance: Covariance, loads: Array) -> Array:
     if not covariance.error:
         return covariance.solve(loads)
     # Its own tolerance is absolute and suits samples, which are far larger than these loads.
-    point, guide = covariance.point, covariance.preconditioner
-    return conjugate_gradients(point.target.layout, point.hessian, guide, loads, 300, 1e-4).vectors
+    problem, guide = covariance.problem, covariance.preconditioner
+    return conjugate_gradients(problem.layout, problem.hessian, guide, loads, 300, 1e-4).vectors
 
 
 def _greedy(G: Array, W: Array, sensors: int, count: int) -> tuple[list[int], list[float]]:
@@ -183,8 +184,7 @@ def _greedy(G: Array, W: Array, sensors: int, count: int) -> tuple[list[int], li
     return chosen, gains
 
 
-def _mean_variance(covariance: Covariance, rng: np.random.Generator) -> float:
-    target = covariance.point.target
+def _mean_variance(target: Target, covariance: Covariance, rng: np.random.Generator) -> float:
     if (variance := covariance.variance()) is not None:
         return float(target.prior.space.average(variance))
 

@@ -1,42 +1,32 @@
 """The one entry to every method."""
 
 import time
-from collections.abc import Callable
 from contextlib import nullcontext
-from functools import partial
 from pathlib import Path
-from typing import cast
 
 import firedrake
 from mpi4py import MPI
 
 from ..errors import InputError
 from ..fem.memory import require_memory
-from ..fem.space import FieldSpace
 from ..models.likelihood import Likelihood
 from ..models.protocol import Model
-from ..priors.base.non_gaussian import Layered, NonCentred, is_linear
-from ..priors.base.protocol import Prior
-from ..priors.layered.deep import Deep
-from ..priors.layered.fourier import FourierLayers
+from ..priors.base.non_gaussian import AnyPrior, is_linear
 from ..priors.spde.anisotropy import in_user_units
 from .checks.checks import checked
 from .core.checkpoint import checkpointing
 from .core.evaluator import Evaluator
-from .core.method import LayerMethod, Method, Outcome
+from .core.method import Method, Outcome
 from .core.posterior import Estimate, Fit, Posterior, Summary
 from .core.progress import Callback, progress_display
 from .core.run import Monitor, Run
-from .core.target import Target
 from .layered.layer_mcmc import LayerMCMC
 from .layered.marginal import MarginalLaplace
-from .learning.guess import first_guess
 from .mcmc.mcmc import MCMC
 from .mode.laplace import MAP, Laplace
-from .mode.non_centred import fit_latent, latent_target, top_layer_target
 from .svi.svi import SVI
 
-METHODS: dict[str, type[Method | LayerMethod]] = {
+METHODS: dict[str, type[Method]] = {
     "svi": SVI,
     "laplace": Laplace,
     "map": MAP,
@@ -46,42 +36,27 @@ METHODS: dict[str, type[Method | LayerMethod]] = {
 }
 
 
-def method_name(method: Method | LayerMethod) -> str:
+def method_name(method: Method) -> str:
     names = (name for name, kind in METHODS.items() if type(method) is kind)
     return next(names, type(method).__name__.lower())
 
 
-def default_method(prior: Prior | NonCentred, model: Model) -> type[Method | LayerMethod]:
-    if isinstance(prior, Deep):
-        return MarginalLaplace
-    if isinstance(prior, FourierLayers) and model.linear:
-        return LayerMCMC
-    if isinstance(prior, NonCentred):  # a level set's mode is far less sharp than its samples
-        return SVI if isinstance(prior.latent.space, FieldSpace) else Laplace
-    return Laplace if model.linear else SVI
+def default_method(prior: AnyPrior, model: Model) -> type[Method]:
+    """The first that suits, of those that the prior prefers."""
+    usual = ("laplace",) if model.linear else ("svi", "laplace")
+    methods = (METHODS[name] for name in getattr(prior, "preferred_methods", usual))
+    return next(method for method in methods if not method.refusal(prior, model))
 
 
-def require_suited(prior: Prior | NonCentred, method: Method | LayerMethod) -> None:
-    """Refuse a method that cannot work with the prior."""
-    name, kind = f'the method "{method_name(method)}"', type(prior).__name__
-    mend = 'Choose "laplace", "map" or "mcmc".'
-    if isinstance(method, LayerMethod) and not isinstance(prior, Layered):
-        raise InputError(
-            f"{name} needs a prior that is Gaussian given hidden layers, which this {kind} is"
-            f" not. {mend}"
-        )
-    meshless = isinstance(prior, NonCentred) and not isinstance(prior.latent.space, FieldSpace)
-    if meshless and isinstance(method, SVI):
-        raise InputError(
-            f"{name} needs neighbours on the mesh for each unknown, but the unknowns of this"
-            f" {kind} are white noise that lies on none. {mend}"
-        )
+def require_suited(prior: AnyPrior, model: Model, method: Method) -> None:
+    if reason := method.refusal(prior, model):
+        raise InputError(f'the method "{method_name(method)}" {reason}')
 
 
 def infer(
-    prior: Prior | NonCentred,
+    prior: AnyPrior,
     model: Model,
-    method: Method | LayerMethod | None = None,
+    method: Method | None = None,
     *,
     seed: int = 0,
     progress: bool | Callback = False,
@@ -106,47 +81,27 @@ def infer(
     if not len(likelihood.data):
         raise InputError("the model has no observations, so there is nothing to infer from.")
     method = method or default_method(prior, model)()
-    require_suited(prior, method)
+    require_suited(prior, model, method)
     space = model.space
     require_memory(space.comm, space.unknowns, space.mesh.cell, space.degree, len(likelihood.data))
     members = ensemble.ensemble_comm if ensemble else MPI.COMM_SELF
     run = Run(seed, monitor=monitor)
     with run.costs.timed("setup"):
-        target, fit = _prepare(prior, likelihood, Evaluator(model, run.costs, members), method, run)
+        task = method.prepare(prior, likelihood, Evaluator(model, run.costs, members), run)
     # The first solves compile kernels and build preconditioners, which is set-up.
     run.costs.seconds["gradients"] = 0.0
 
     display = progress_display() if progress is True else nullcontext(progress or None)
     settings = {"method": method_name(method), **vars(method), "seed": seed}
-    keeping = checkpointing(
-        checkpoint, target.prior.space, model.observations, members, settings, run
-    )
+    keeping = checkpointing(checkpoint, task.space, model.observations, members, settings, run)
     with display as run.progress, keeping:
-        outcome = fit(target, run)
+        outcome = task.fit()
     outcome = checked(outcome, run)
     return _posterior(outcome, is_linear(prior), method, run, time.perf_counter() - start)
 
 
-def _prepare(
-    prior: Prior | NonCentred,
-    likelihood: Likelihood,
-    evaluator: Evaluator,
-    method: Method | LayerMethod,
-    run: Run,
-) -> tuple[Target, Callable[[Target, Run], Outcome]]:
-    """The target with its first guesses, and what fits it."""
-    target = Target(cast(Prior, prior), likelihood, evaluator)
-    if isinstance(method, LayerMethod):
-        layered, target = top_layer_target(cast(Layered, prior), target, run)
-        return target, partial(method.fit_layers, layered)
-    if isinstance(prior, NonCentred):
-        target = first_guess(latent_target(prior, target), run.rng("guess"))
-        return target, partial(fit_latent, method, prior)
-    return first_guess(target, run.rng("guess")), method.fit
-
-
 def _posterior(
-    outcome: Outcome, gaussian_prior: bool, method: Method | LayerMethod, run: Run, seconds: float
+    outcome: Outcome, gaussian_prior: bool, method: Method, run: Run, seconds: float
 ) -> Posterior:
     point, bars = outcome.point, outcome.error_bars
     space, likelihood = point.target.prior.space, point.target.likelihood

@@ -1,5 +1,6 @@
 """Conjugate gradients on several right-hand sides at once, so that operators see whole batches."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
@@ -23,11 +24,13 @@ def conjugate_gradients(
     relative: float = 0.0,
     absolute: float = 0.0,
     estimated: float = 0.0,
+    enough: Callable[[Array, Array], bool] | None = None,
 ) -> Solution:
     """Solve from zero until every column meets a tolerance.
 
     `relative` and `absolute` bound the residual in the preconditioner's norm. `estimated` bounds an
     estimate of the error in the operator's norm, which is slow to notice what the load hardly has.
+    `enough(x, residual)` may stop it on other grounds.
     """
     x, r = np.zeros_like(right), right.copy()
     p = preconditioner(r)
@@ -38,7 +41,7 @@ def conjugate_gradients(
         met = rho <= goal
         if estimated and iteration >= 4:
             met |= _squared_error(rho, steps) <= estimated**2
-        if (converged := bool(np.all(met))) or iteration == limit:
+        if (converged := bool((enough and enough(x, r)) or np.all(met))) or iteration == limit:
             break
         q = operator(p)
         alpha = ratio(rho, layout.dot(p, q))

@@ -4,25 +4,11 @@ The caller keeps the loop and the memory, so that both can be reported and check
 """
 
 import math
-from collections.abc import Callable
-from typing import NamedTuple, Protocol, TypeVar
+from typing import NamedTuple
 
 import numpy as np
 
 from .parallel import Array, Layout, Operator
-
-
-class Evaluated(Protocol):
-    """A cost at one vector. The gradient is asked for only where the cost has fallen."""
-
-    @property
-    def cost(self) -> float: ...
-
-    @property
-    def gradient(self) -> Array: ...
-
-
-Trial = TypeVar("Trial", bound=Evaluated)
 
 
 class Memory(NamedTuple):
@@ -62,28 +48,3 @@ class Memory(NamedTuple):
         for s, y, curvature, alpha in zip(S.T, Y.T, curvatures, alphas[::-1], strict=True):
             r += (alpha - layout.dot(y, r) / curvature) * s
         return np.asarray(r)
-
-
-def line_search(
-    layout: Layout, along: Callable[[Array], Trial | None], start: Evaluated, direction: Array
-) -> tuple[Trial, Array] | None:
-    """A point that meets the weak Wolfe conditions and the step to it, or None if none is lower.
-
-    `along(step)` evaluates the cost a step from the start. Where it cannot, it gives None.
-    """
-    slope = float(layout.dot(start.gradient, direction))
-    length, short, long, best = 1.0, 0.0, math.inf, None
-    for _ in range(25):
-        trial = along(length * direction)
-        rise = math.inf if trial is None else trial.cost - start.cost
-        if trial is not None and rise <= 1e-4 * length * slope:
-            best, short = (trial, length * direction), length
-            if layout.dot(trial.gradient, direction) >= 0.9 * slope:
-                break
-            length = min(4 * length, (short + long) / 2)
-        elif short:
-            long, length = length, (short + length) / 2
-        else:  # to the least of the parabola through what is known, within bounds
-            share = -slope * length / (2 * (rise - slope * length)) if rise < math.inf else 0.0
-            long, length = length, length * min(max(share, 0.1), 0.5)
-    return best

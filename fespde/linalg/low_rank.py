@@ -30,6 +30,17 @@ class LowRank:
         A = self.reduction  # stored by columns, for which the transposed product is twice as fast
         return np.ascontiguousarray(self.base(vectors) - (self.layout.gram(vectors, A) @ A.T).T)
 
+    def narrowed(self, draws: Array, components: Array) -> Array:
+        """Turn draws x from N(0, C) into draws with this covariance, given AᵀC⁻¹x."""
+        root = np.sqrt(1 + self.eigenvalues)[:, None]
+        return np.asarray(draws - self.reduction @ (root / (root + 1) * components))
+
+    def above(self, least: float) -> "LowRank":
+        """The terms whose eigenvalues exceed `least`."""
+        kept = slice(int(np.sum(self.eigenvalues > least)))
+        terms = self.reduction[:, kept], self.eigenvalues[kept], self.data_vectors[:, kept]
+        return LowRank(self.layout, self.base, *terms, self.complete)
+
 
 def block_krylov(
     layout: Layout,

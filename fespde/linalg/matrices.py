@@ -61,7 +61,6 @@ def multiply(matrix: PETSc.Mat, batch: Array, transpose: bool = False) -> Array:
 
 def add_keeping_zeros(*terms: sparse.csr_array) -> sparse.csr_array:
     """A sum that stores every entry that a term does. SciPy's own drops the zeros."""
-    parts = [term.tocoo() for term in terms]
-    i, j = np.hstack([part.coords for part in parts])
-    entries = np.concatenate([part.data for part in parts])
-    return sparse.coo_array((entries, (i, j)), shape=terms[0].shape).tocsr()
+    first, *rest = (sparse.csr_array((t.data + 1j, t.indices, t.indptr), t.shape) for t in terms)
+    marked = sum(rest, first)
+    return sparse.csr_array((marked.data.real.copy(), marked.indices, marked.indptr), marked.shape)

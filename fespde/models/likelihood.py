@@ -74,6 +74,14 @@ class Likelihood:
         """Measured less predicted, in standard deviations."""
         return (self.data - predicted) / self.noise
 
+    def cost(self, predicted: Array) -> float:
+        """The negative log likelihood, but for the term that only the noise's values change."""
+        return float(np.sum(self.residual(predicted) ** 2)) / 2
+
+    def slope(self, predicted: Array) -> Array:
+        """The derivative of `cost`."""
+        return -self.residual(predicted) / self.noise
+
     def fitted(self, predicted: Array) -> "Likelihood":
         """With each learned noise set to the root mean square of its set's residuals (columns)."""
         squares = (self.data - predicted.T).T ** 2

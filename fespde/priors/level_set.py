@@ -26,6 +26,8 @@ class LevelSet:
     sharpness: k. An interface is where φ is within about 2/k of a threshold.
     """
 
+    preferred_methods = ("svi", "laplace")  # the mode is far less sharp than the samples
+
     def __init__(
         self,
         base: Prior | NonCentred,

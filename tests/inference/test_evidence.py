@@ -13,7 +13,8 @@ from fespde.inference.core.run import Costs
 from fespde.inference.core.target import Target
 from fespde.inference.gaussian.covariance import Covariance, invert
 from fespde.inference.gaussian.traces import PrecisionDerivative
-from fespde.inference.learning.evidence import _hyperprior, evidence
+from fespde.inference.learning.evidence import evidence
+from fespde.inference.learning.hyperprior import Hyperprior
 from fespde.models.likelihood import Likelihood
 from fespde.solvers import Direct
 
@@ -40,9 +41,10 @@ def target_of(prior):
 def score(target):
     """Without the hyperprior's part."""
     rng = np.random.default_rng(0)
-    found = evidence(invert(target.at(target.prior.mean), rng), target.learned, rng)
-    slopes = [_hyperprior(target.prior, h, h.value)[0] for h in found.parameters.values()]
-    return found.score - slopes
+    point, hyperprior = target.at(target.prior.mean), Hyperprior.about(target, rng)
+    found = evidence(point, invert(point.linearised(), rng), hyperprior, rng)
+    units = [hyperprior.spreads.get(name, 1.0) for name in target.learned]
+    return (found.score + hyperprior.terms(found.coordinates)[1]) / units
 
 
 def dense_score(target, h=1e-4):

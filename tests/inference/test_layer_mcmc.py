@@ -10,10 +10,10 @@ import fespde
 from fespde.inference.core.evaluator import Evaluator
 from fespde.inference.core.run import Costs
 from fespde.inference.core.target import Target
-from fespde.inference.layered import inverse as layer_inverse
+from fespde.inference.gaussian import covariance
 from fespde.inference.layered.data import data_of
 from fespde.inference.layered.samplers import SAMPLERS, Shared
-from fespde.inference.learning.layer_values import Values
+from fespde.inference.learning.hyperprior import Hyperprior
 from fespde.models.likelihood import Likelihood
 from fespde.solvers import Direct
 
@@ -67,7 +67,9 @@ def chain(sampler, prior, model, rng, coordinates):
     likelihood = Likelihood.of(model.observations).updated({"noise": 0.1})
     evaluator = Evaluator(model, Costs(), MPI.COMM_SELF)
     target = Target(prior.given(prior.hidden.mean), likelihood, evaluator)
-    shared = Shared(prior, data_of(target), Values.of(target, np.random.default_rng(0)), 1e-8)
+    shared = Shared(
+        prior, data_of(target), Hyperprior.about(target, np.random.default_rng(0)), 1e-8
+    )
     coordinates = coordinates * np.ones(len(shared.values.guesses))
     made = SAMPLERS[sampler](
         shared, prior.hidden.sample(rng, 1)[:, 0], coordinates, np.zeros(1), rng
@@ -83,7 +85,8 @@ PRIORS = {
 
 
 @pytest.mark.parametrize("kind", PRIORS)
-def test_the_marginal_potential_is_that_of_dense_algebra_at_any_learned_values(kind):
+def test_the_marginal_potential_is_that_of_dense_algebra_at_any_learned_values(kind, monkeypatch):
+    monkeypatch.setattr(covariance, "FACTOR_WORK", 0)  # or so few data would never be factored
     space, rng = unit_space(8, 1), np.random.default_rng(0)
     prior, model = PRIORS[kind](space), jump(space, None)
     for coordinates in (0.0, 0.4):
@@ -113,8 +116,8 @@ def test_the_auxiliary_variable_stands_in_for_the_determinant(kind):
 
 @pytest.mark.parametrize("sparse", [True, False], ids=["sparse relative", "low rank"])
 def test_the_preconditioners_for_many_data_lead_to_the_same_mean(monkeypatch, sparse):
-    monkeypatch.setattr(layer_inverse, "DENSE_ROWS", 0)
-    monkeypatch.setattr(layer_inverse, "LOW_RANK", 4)
+    monkeypatch.setattr(covariance, "MOST_ROWS", 0)
+    monkeypatch.setattr(covariance.low_rank, "__defaults__", (4, 1))
     prior, model = PRIORS["fractional"](space := unit_space(8)), jump(space, 0.05)
     sampler, _ = chain("gibbs", prior, model, np.random.default_rng(0), 0.0)
     if not sparse:
@@ -165,7 +168,7 @@ def test_chains_that_stop_on_two_ranks_go_on_on_one_as_if_they_had_not(tmp_path,
 
 def test_what_cannot_be_sampled_is_refused_with_the_mend(monkeypatch):
     model = jump(space := unit_space(8, 1), 0.1)
-    monkeypatch.setattr("fespde.inference.layered.layer_mcmc.DENSE_ROWS", 4)
+    monkeypatch.setattr(covariance, "MOST_ROWS", 4)
     with pytest.raises(fespde.InputError, match='Choose "determinant-free"'):
         fespde.infer(PRIORS["fractional"](space), model, fespde.LayerMCMC(sampler="marginal"))
     model.linear = False

@@ -25,15 +25,15 @@ def density_of(way, **options):
     evaluator = Evaluator(model, Costs(), MPI.COMM_SELF)
     target = Target(prior.given(prior.hidden.mean), likelihood.updated({"noise": 0.2}), evaluator)
     density, rng = Density(prior, target), np.random.default_rng(0)
-    linearised = marginal_fits.Linearised(target.at(target.prior.mean), rng, Analysis())
-    linearised.way = way
+    linearised = marginal_fits.HeldModel(target.at(target.prior.mean), rng, Analysis())
+    linearised.form = way
     position, direction = 0.5 * density.space.white_noise(rng, 2).T
     return density, linearised, position, direction
 
 
 @pytest.mark.parametrize(
     ("way", "options"),
-    [("sparse", {"hidden_layers": 2}), ("dense", {}), ("dense", {"smoothness": 1.6})],
+    [("sparse", {"hidden_layers": 2}), ("data space", {}), ("data space", {"smoothness": 1.6})],
 )
 def test_the_marginal_density_and_its_gradient_are_exact(way, options):
     density, model, position, direction = density_of(way, **options)
@@ -42,6 +42,7 @@ def test_the_marginal_density_and_its_gradient_are_exact(way, options):
     K = J @ top.covariance(J.T) + trial.values["noise"] ** 2 * np.eye(len(J))
     d = density.target.likelihood.data - J @ top.mean
     twice = d @ np.linalg.solve(K, d) + np.linalg.slogdet(K)[1]
+    twice += 2 * density.hyperprior.cost(density.split(position)[1])
     assert 2 * trial.cost == pytest.approx(twice + density.precisions(2.0) @ position**2)
     above, below = (density.at(position + h * direction, 2.0, model).cost for h in (1e-4, -1e-4))
     assert trial.gradient @ direction == pytest.approx((above - below) / 2e-4, rel=1e-5)
@@ -49,13 +50,13 @@ def test_the_marginal_density_and_its_gradient_are_exact(way, options):
 
 @pytest.mark.parametrize("solver", ["sparse", "diagonal", "multigrid"])
 def test_probes_estimate_the_exact_gradient(solver, monkeypatch):
-    density, model, position, _ = density_of("dense")
+    density, model, position, _ = density_of("data space")
     exact = density.at(position, 1.0, model)
     step = -0.5 * exact.gradient / np.linalg.norm(exact.gradient)
     rise = density.at(position + step, 1.0, model).cost - exact.cost
     monkeypatch.setattr(marginal_fits, "PROBES", 400)
     monkeypatch.setattr(fespde.FieldSpace, "suits_direct_solver", solver != "multigrid")
-    density, model, *_ = density_of("probes")
+    density, model, *_ = density_of("iterative")
     model._sparse = solver == "sparse"
     probed = density.at(position, 1.0, model)
     assert rms(probed.gradient - exact.gradient) < 0.1 * rms(probed.lacking)

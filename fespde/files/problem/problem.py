@@ -312,5 +312,5 @@ class _Builder:
             name = self.types["method"] = _choose(keys, "method", METHODS, default_name)
             seed = self.call(_seeded, {"seed": keys.pop("seed", 0)})
             method: Any = self.call(METHODS[name], keys, elsewhere=["method", "seed"])
-            require_suited(prior, method)
+            require_suited(prior, model, method)
             return method, seed

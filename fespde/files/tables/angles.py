@@ -27,7 +27,7 @@ def read_angles(path: Path) -> Array:
         angles = table.numbers([column])[:, 0] * table.degrees_in_unit(column)
     if angles.ndim > 1 or not np.isfinite(angles).all():
         raise InputError(f"{path}: give the angles as one row or column of numbers, with no gaps.")
-    return np.atleast_1d(angles)
+    return np.asarray(np.atleast_1d(angles))
 
 
 def _bare_numbers(path: Path, content: bytes) -> Array | None:

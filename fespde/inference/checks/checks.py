@@ -12,7 +12,7 @@ from ..core.method import ErrorBars, Outcome
 from ..core.posterior import Check
 from ..core.run import Run
 from ..core.target import Point
-from ..gaussian.covariance import FEW_DATA, PROBES, Covariance
+from ..gaussian.covariance import MOST_RANK, PROBES, Covariance
 from . import residuals
 from .importance import pareto_checks
 from .unseen import unseen_checks
@@ -59,7 +59,7 @@ def curvature_checks(
     step = point.target.constrain(covariance.solve(gradient[:, None]))[:, 0]
     distance = float(np.sqrt(space.average(step**2) / space.average(bars.std**2)))
     checks = [_stationarity(distance), _error_bar_solves(solved)]
-    if distance < STATIONARY and not covariance.error and len(point.residual) <= FEW_DATA:
+    if distance < STATIONARY and not covariance.error and len(point.residual) <= MOST_RANK:
         rng = np.random.default_rng(0)
         repeats = range(residuals.PROBES // PROBES)
         variance = np.mean([covariance.expectations(rng)[1] for _ in repeats], axis=0)

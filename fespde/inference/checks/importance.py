@@ -2,7 +2,6 @@
 
 import numpy as np
 
-from ...errors import SolveError
 from ...linalg.parallel import Array
 from ..core.posterior import Check
 from ..core.target import Point
@@ -19,7 +18,7 @@ def pareto_checks(point: Point, deviations: Array, informed: float) -> list[Chec
     """Pareto k, if it is cheap and can mean something. The data fix `informed` directions."""
     target = point.target
     small = target.layout.global_size <= MOST_UNKNOWNS and informed <= MOST_DIRECTIONS
-    if target.evaluator.model.linear or not small or deviations.shape[1] < SAMPLES:
+    if target.gaussian or not small or deviations.shape[1] < SAMPLES:
         return []
     ratios = log_ratios(point, np.ascontiguousarray(deviations[:, :SAMPLES]))
     if failed := int(np.sum(ratios == -np.inf)):
@@ -57,15 +56,7 @@ def pareto_k(log_ratios: Array) -> float:
 def log_ratios(point: Point, deviations: Array) -> Array:
     """ln p/q, but for a constant, at samples of q = N(point, (Q + JᵀJ)⁻¹). Q cancels."""
     target = point.target
-
-    def misfit(deviation: Array) -> float:
-        try:
-            values = target.evaluator.solve(point.field + deviation, target.tolerance).values
-        except SolveError:
-            return np.inf
-        return float(np.sum(target.likelihood.residual(values) ** 2) / 2)
-
-    shares = target.evaluator.share(lambda mine: [misfit(z) for z in mine.T], deviations, 1)
+    costs = [*map(target.likelihood.cost, target.predictions((point.field + deviations.T).T).T)]
     slopes = target.layout.gram(deviations, point.prior_gradient[:, None])[:, 0]
     gaussian = np.sum(point.tangent(deviations) ** 2, axis=0) / 2
-    return np.asarray(gaussian - slopes - np.concatenate(shares))
+    return np.asarray(gaussian - slopes - costs)

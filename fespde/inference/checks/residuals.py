@@ -28,7 +28,7 @@ def fit_checks(point: Point, best_fit: tuple[Array, Array] | None = None) -> lis
     likelihood = point.target.likelihood
     residual, variance = best_fit or (point.residual, np.ones_like(point.residual))
     # Without the variances, the prior's term of the cost stands for what the fit has absorbed.
-    absorbed = None if best_fit else max(2 * point.cost - float(residual @ residual), 0.0)
+    absorbed = None if best_fit else max(point.energy, 0.0)
     names, checks = [each.name for each in likelihood.observations], []
     for number, (each, part) in enumerate(
         zip(likelihood.observations, likelihood.parts, strict=True)

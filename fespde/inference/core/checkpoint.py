@@ -16,9 +16,9 @@ from mpi4py import MPI
 
 from ...atomic import replacing
 from ...errors import InputError
-from ...fem.space import FieldSpace
 from ...linalg.parallel import Array, Indices, on_root, total
 from ...models.observations import Observations
+from ...priors.base.protocol import Space
 from .run import Costs, Run, Stage
 
 FORMAT = 1
@@ -33,7 +33,7 @@ class Checkpoint:
     """
 
     path: Path
-    space: FieldSpace
+    space: Space
     members: MPI.Comm
     settings: Mapping[str, str]
     _written: float = field(default_factory=time.monotonic)
@@ -121,7 +121,7 @@ class Checkpoint:
 @contextmanager
 def checkpointing(
     path: str | Path | None,
-    space: FieldSpace,
+    space: Space,
     sets: Sequence[Observations],
     members: MPI.Comm,
     settings: Mapping[str, Any],

@@ -1,15 +1,22 @@
 """What `infer` needs from a method."""
 
-from collections.abc import Mapping, Sequence
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
-from typing import Protocol, runtime_checkable
+from typing import Literal, NamedTuple, get_args, get_origin, get_type_hints
 
-from ...errors import InputError
+import numpy as np
+
+from ...errors import InputError, unknown_name
 from ...linalg.parallel import Array
-from ...priors.base.non_gaussian import Layered
+from ...models.likelihood import Likelihood
+from ...models.protocol import Model
+from ...priors.base.non_gaussian import AnyPrior
+from ...priors.base.protocol import Space
+from .evaluator import Evaluator
 from .posterior import Check
 from .run import Run
-from .target import Point, Target
+from .target import Point
 
 
 @dataclass(frozen=True, eq=False)
@@ -21,6 +28,11 @@ class ErrorBars:
     deviations: Array
     description: str
     std_error: float = 0.0
+
+    @classmethod
+    def none(cls, size: int) -> "ErrorBars":
+        unknown = np.full(size, np.nan)
+        return cls(unknown, unknown, np.empty((size, 0)), "none: the mode alone")
 
 
 @dataclass(frozen=True, eq=False)
@@ -38,20 +50,35 @@ class Outcome:
     fields: Mapping[str, Array] = field(default_factory=dict)
 
 
-class Method(Protocol):
+class Task(NamedTuple):
+    """A method that is ready to run, and the space of its unknown, which may be a latent vector."""
+
+    space: Space
+    fit: Callable[[], Outcome]
+
+
+class Method(ABC):
     """A frozen dataclass of settings. If one is `chains`, the samples come chain after chain."""
 
-    def fit(self, target: Target, run: Run) -> Outcome: ...
+    @classmethod
+    def refusal(cls, prior: AnyPrior, model: Model) -> str:
+        """What the method needs and this pair lacks, or "" if it suits them."""
+        return ""
+
+    @abstractmethod
+    def prepare(
+        self, prior: AnyPrior, likelihood: Likelihood, evaluator: Evaluator, run: Run
+    ) -> Task:
+        """Make the first guesses, which are the same when a run is resumed."""
 
 
-@runtime_checkable
-class LayerMethod(Protocol):
-    """A method for layered priors. Its target's prior is the top layer, with the hidden at zero."""
-
-    def fit_layers(self, prior: Layered, target: Target, run: Run) -> Outcome: ...
-
-
-def require_at_least(method: object, **least: float) -> None:
+def require_valid(method: object, **least: float) -> None:
+    """Each setting is one of the words that its type lists, or no less than its bound."""
+    for name, hint in get_type_hints(type(method)).items():
+        lists = [get_args(each) for each in (hint, *get_args(hint)) if get_origin(each) is Literal]
+        value = getattr(method, name)
+        if lists and value not in (*lists[0], getattr(type(method), name)):
+            raise InputError(unknown_name(name, value, lists[0]))
     for name, bound in least.items():
         if (value := getattr(method, name)) is not None and not value >= bound:
             raise InputError(f"{name} must be at least {bound}, not {value}.")

@@ -3,7 +3,7 @@
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any, cast
+from typing import cast
 
 import numpy as np
 
@@ -103,13 +103,8 @@ def mean_prediction(target: Target, mean: Array, fields: Array) -> Point:
     The mean of sharp fields is a blurred one, which need not fit the data as each of them does.
     """
     point = target.at(mean)
-    if target.evaluator.model.linear:
-        return point
-
-    def predict(mine: Array) -> Any:
-        return sum(target.evaluator.solve(x, target.tolerance).values for x in mine.T)
-
-    return replace(point, values=sum(target.evaluator.share(predict, fields, 1)) / fields.shape[1])
+    linear = target.evaluator.model.linear
+    return point if linear else replace(point, values=target.predictions(fields).mean(axis=1))
 
 
 @dataclass(frozen=True, eq=False)

@@ -5,23 +5,17 @@ import zlib
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import dataclass, field
-from typing import Any, Generic, NamedTuple, Protocol, TypeVar
+from typing import Any, Generic, NamedTuple, TypeVar
 
 import numpy as np
 
 from ...linalg.parallel import Array, Indices
+from ...priors.base.protocol import Space
 from .progress import Callback
 
 State = TypeVar("State")
 Record = dict[str, Any]
 Monitor = Callable[[Array], Mapping[str, float]]
-
-
-class Numbered(Protocol):
-    """A space whose rows have numbers from 0 up that do not depend on the partition."""
-
-    @property
-    def numbering(self) -> Indices: ...
 
 
 class Step(NamedTuple, Generic[State]):
@@ -86,13 +80,6 @@ class Run:
         """The same on every rank, and after a restart."""
         return np.random.default_rng([self.seed, zlib.crc32(purpose.encode()), iteration])
 
-    def report(self, stage: str, iteration: int, limit: int, record: Record) -> Record:
-        record = {"iteration": iteration, **record}
-        record["gradient_evaluations"] = self.costs.gradient_evaluations
-        if self.progress:
-            self.progress(stage, {**record, "limit": limit})
-        return {"stage": stage, **record}
-
     def iterate(
         self,
         name: str,
@@ -100,7 +87,7 @@ class Run:
         start: Callable[[], State],
         step: Callable[[State, np.random.Generator], Step[State]],
         limit: int,
-        spaces: Mapping[str, Numbered] | None = None,
+        spaces: Mapping[str, Space] | None = None,
     ) -> State:
         """Step until converged, or `limit` times, going on from a checkpoint if there was one."""
         if name not in self.stages:
@@ -119,7 +106,11 @@ class Run:
             stage.iterations += 1
             if self.monitor:
                 record |= self.monitor(self.field_of(stage.state.mean))
-            self.history.append(self.report(name, stage.iterations, limit, record))
+            record = {"iteration": stage.iterations, **record}
+            record["gradient_evaluations"] = self.costs.gradient_evaluations
+            if self.progress:
+                self.progress(name, {**record, "limit": limit})
+            self.history.append({"stage": name, **record})
             if self.after_step:
                 self.after_step(self)
         state: State = stage.state

@@ -5,18 +5,20 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
+from scipy import sparse
 
 from ...errors import SolveError
 from ...linalg.parallel import Array, Layout, scale_rows, total
 from ...models.likelihood import Likelihood
-from ...models.protocol import Prediction
-from ...priors.base.protocol import Prior
+from ...models.protocol import Prediction, SparsePrediction
+from ...priors.base.protocol import Hyperparameter, Latent, Prior
 from .evaluator import Evaluator
+from .linearised import Linearised
 
 
 @dataclass(frozen=True, eq=False)
 class Target:
-    """The cost ½‖(y − F(x))/σ‖² + ½ (x − m)ᵀQ(x − m), at the current learned values.
+    """The likelihood's cost of F(x), plus ½ (x − m)ᵀQ(x − m), at the current learned values.
 
     `accuracy` is the error that solves may leave in a datum, in noise stds.
     `held` says that the field's spatial mean is free and unseen, and so is held at the prior's.
@@ -33,8 +35,18 @@ class Target:
         return self.prior.space.layout
 
     @property
+    def hyperparameters(self) -> dict[str, Hyperparameter]:
+        noise = {k: Hyperparameter(v, "amplitude") for k, v in self.likelihood.learned.items()}
+        return {**self.prior.learned, **noise}
+
+    @property
     def learned(self) -> dict[str, float]:
-        return {k: h.value for k, h in self.prior.learned.items()} | dict(self.likelihood.learned)
+        return {name: each.value for name, each in self.hyperparameters.items()}
+
+    @property
+    def gaussian(self) -> bool:
+        """Whether the posterior is its own Gauss-Newton model."""
+        return self.evaluator.model.linear
 
     def updated(self, values: Mapping[str, float]) -> "Target":
         prior, likelihood = self.prior.updated(values), self.likelihood.updated(values)
@@ -54,6 +66,17 @@ class Target:
     def at(self, field: Array) -> "Point":
         return Point(self, field, *self.evaluator.predict(field, self.tolerance))
 
+    def predictions(self, fields: Array) -> Array:
+        """At a batch of fields. Where the model fails, they are infinite."""
+
+        def one(field: Array) -> Array:
+            try:
+                return self.evaluator.solve(field, self.tolerance).values
+            except SolveError:
+                return np.full_like(self.likelihood.data, np.inf)
+
+        return self.evaluator.product(lambda mine: np.column_stack([*map(one, mine.T)]), fields)
+
     def misfit_gradients(self, fields: Array, own_noise: bool = False) -> tuple[Array, Array]:
         """The predictions at a batch of fields, and the gradients of the cost's data term.
 
@@ -64,7 +87,7 @@ class Target:
             prediction, likelihood = self.evaluator.solve(field, self.tolerance), self.likelihood
             if own_noise:
                 likelihood = likelihood.fitted(prediction.values)
-            weights = -likelihood.residual(prediction.values) / likelihood.noise
+            weights = likelihood.slope(prediction.values)
             return prediction.values, prediction.adjoint(weights[:, None])[:, 0]
 
         shares = self.evaluator.share(lambda mine: [one(x) for x in mine.T], fields, 2)
@@ -99,8 +122,7 @@ class Point:
 
     @cached_property
     def prior_gradient(self) -> Array:
-        prior = self.target.prior
-        return prior.precision((self.field - prior.mean)[:, None])[:, 0]
+        return self.target.prior.precision((self.field - self.target.prior.mean)[:, None])[:, 0]
 
     @cached_property
     def misfit_gradient(self) -> Array:
@@ -111,9 +133,18 @@ class Point:
         return self.prior_gradient + self.misfit_gradient
 
     @cached_property
+    def energy(self) -> float:
+        """(x − m)ᵀQ(x − m)."""
+        departure = self.field - self.target.prior.mean
+        return float(self.target.layout.dot(departure, self.prior_gradient))
+
+    @cached_property
+    def data_cost(self) -> float:
+        return self.target.likelihood.cost(self.values)
+
+    @property
     def cost(self) -> float:
-        energy = self.target.layout.dot(self.field - self.target.prior.mean, self.prior_gradient)
-        return float(self.residual @ self.residual + energy) / 2
+        return self.data_cost + self.energy / 2
 
     def tangent(self, fields: Array) -> Array:
         product = self.target.evaluator.product(self.prediction.tangent, fields)
@@ -125,3 +156,10 @@ class Point:
 
     def hessian(self, fields: Array) -> Array:
         return self.target.prior.precision(fields) + self.adjoint(self.tangent(fields))
+
+    def linearised(self, prior: Latent | None = None) -> Linearised:
+        """Under its own prior, or another."""
+        J, noise = None, self.target.likelihood.noise
+        if isinstance(self.prediction, SparsePrediction):
+            J = sparse.diags_array(1 / noise) @ self.prediction.jacobian
+        return Linearised(prior or self.target.prior, len(noise), self.tangent, self.adjoint, J)

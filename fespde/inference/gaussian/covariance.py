@@ -1,31 +1,34 @@
-"""The Gauss-Newton covariance Σ = (Q + JᵀJ)⁻¹ at a point: solves, samples and variances."""
+"""The Gaussian posterior's covariance Σ = (Q + JᵀJ)⁻¹, in the form that costs least."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Literal
 
 import numpy as np
-from scipy import sparse
+from scipy import linalg, sparse
 
-from ...linalg.direct.cholesky import Cholesky
+from ...errors import SolveError
+from ...linalg.direct.cholesky import Analysis, Cholesky
 from ...linalg.krylov import conjugate_gradients
-from ...linalg.low_rank import LowRank, block_krylov
+from ...linalg.low_rank import BLOCK, LowRank, block_krylov
 from ...linalg.matrices import add_keeping_zeros, owned_rows
 from ...linalg.parallel import Array, Operator
-from ...models.protocol import SparsePrediction
-from ...priors.base.protocol import fluctuations
-from ..core.target import Point
+from ...priors.base.protocol import Latent, Space, fluctuations
+from ..core.linearised import Linearised, by_blocks
 from .traces import SparseTraces, Traces
 
-# Up to this many measurements, J is cheap enough to resolve in full.
-FEW_DATA = 1000
+Form = Literal["sparse", "data space", "iterative"]
+MOST_RANK, MOST_ROWS = 1000, 6000  # of a low-rank term, and of a dense matrix in data space
 LOW_RANK_BYTES = 1.5e9  # over all ranks
+FACTOR_WORK = 100  # solves with the prior that cost as much as a sparse factor of Q + JᵀJ
 PROBES = 8
 
 
 @dataclass(eq=False)
 class Covariance:
-    """Σ, applied by conjugate gradients to within `error` in the Hessian's norm."""
+    """The iterative form: conjugate gradients, to within `error` in the Hessian's norm."""
 
-    point: Point
+    problem: Linearised
     preconditioner: Operator
     error: float = 0.0
     converged: bool = True
@@ -37,39 +40,44 @@ class Covariance:
     def solve(self, loads: Array) -> Array:
         return self._iterate(loads, estimated=0.0)
 
-    def _solve_random(self, loads: Array) -> Array:
-        """Random loads excite every direction, so an estimate of their error can be trusted."""
-        return self._iterate(loads, self.error) if self.error else self.solve(loads)
+    def solve_data(self, data: Array) -> Array:
+        """(I + JCJᵀ)⁻¹ times a batch: what the best fits leave of these data."""
+        return data - self.problem.tangent(self.solve(self.problem.adjoint(data)))
 
     def _iterate(self, loads: Array, estimated: float) -> Array:
-        layout, hessian = self.point.target.layout, self.point.hessian
+        layout, hessian = self.problem.layout, self.problem.hessian
         solution = conjugate_gradients(
             layout, hessian, self.preconditioner, loads, 300, 0.0, self.error, estimated
         )
         self.converged &= solution.converged
         return solution.vectors
 
-    def preconditioning(self, point: Point) -> "Covariance":
-        """Σ at another point or under another prior, with this one as the preconditioner."""
-        return Covariance(point, self.preconditioner, self.error or 0.1, self.converged)
+    def preconditioning(self, prior: Latent) -> "Covariance":
+        """Σ under another prior, with this one as the preconditioner."""
+        if prior is self.problem.prior:
+            return self
+        problem = replace(self.problem, prior=prior)
+        return Covariance(problem, self.preconditioner, self.error or 0.1, self.converged)
 
     def _simulate(self, draws: Array, rng: np.random.Generator) -> Array:
         """The data that zero-mean draws from the prior give."""
-        exact = self.point.tangent(draws)
+        exact = self.problem.tangent(draws)
         return exact + rng.normal(size=exact.shape)
 
     def condition(self, draws: Array, rng: np.random.Generator) -> Array:
         """Turn zero-mean draws from the prior into draws from Σ: the errors of inverting them."""
-        return draws - self._solve_random(self.point.adjoint(self._simulate(draws, rng)))
+        loads = self.problem.adjoint(self._simulate(draws, rng))
+        # Random loads excite every direction, so an estimate of their error can be trusted.
+        return draws - (self._iterate(loads, self.error) if self.error else self.solve(loads))
 
     def expectations(self, rng: np.random.Generator) -> tuple[Array, Array]:
         """What fits to simulated data look like: A with AAᵀ ≈ C − Σ, and the squared residuals."""
-        data = self._simulate(fluctuations(self.point.target.prior, rng, PROBES), rng)
-        means = self.solve(self.point.adjoint(data))
-        return means / np.sqrt(PROBES), np.mean((data - self.point.tangent(means)) ** 2, axis=1)
+        data = self._simulate(fluctuations(self.problem.prior, rng, PROBES), rng)
+        means = self.solve(self.problem.adjoint(data))
+        return means / np.sqrt(PROBES), np.mean((data - self.problem.tangent(means)) ** 2, axis=1)
 
     def traces(self, rng: np.random.Generator) -> Traces:
-        return Traces(self.point, lambda: self.expectations(rng))
+        return Traces(self.problem, lambda: self.expectations(rng))
 
     def variance(self) -> Array | None:
         """The exact diagonal of Σ, or None where only samples can tell it."""
@@ -77,39 +85,35 @@ class Covariance:
 
 
 class SparseCovariance(Covariance):
-    """Σ for a sparse Q and J, by one Cholesky factorisation."""
+    """By one Cholesky factorisation, for a sparse J and this rank's rows `Q` of the precision."""
 
-    def __init__(self, point: Point, precision: sparse.csr_array, jacobian: sparse.csr_array):
-        layout, likelihood = point.target.layout, point.target.likelihood
-        # A zero of Q costs fill, and is kept only where Q's derivative may differ from zero.
-        if not any(h.role == "shape" for h in point.target.prior.learned.values()):
-            precision.eliminate_zeros()
-        own = sparse.csr_array(sparse.diags_array(1 / likelihood.noise) @ jacobian)
-        whole = sparse.hstack(layout.comm.allgather(own), format="csr")
-        grams = [sparse.csr_array(own[part].T @ whole[part]) for part in likelihood.parts]
-        self._factor = Cholesky(layout, add_keeping_zeros(precision, *grams))
-        self._terms = precision, grams if point.target.learned else []  # only traces need them
-        super().__init__(point, self._factor.solve)
+    def __init__(
+        self, problem: Linearised, Q: sparse.csr_array, analysis: Analysis | None = None
+    ) -> None:
+        self.factor = Cholesky(problem.layout, add_keeping_zeros(Q, problem.gram), analysis)
+        self._Q = Q
+        super().__init__(problem, self.factor.solve)
 
     @property
     def description(self) -> str:
         return "a sparse Cholesky factor"
 
     def solve(self, loads: Array) -> Array:
-        return self._factor.solve(loads)
+        return self.factor.solve(loads)
 
-    def traces(self, rng: np.random.Generator) -> Traces:
-        return SparseTraces(self.point, lambda: self.expectations(rng), self._factor, *self._terms)
+    def traces(self, rng: np.random.Generator) -> SparseTraces:
+        entries = self.factor.inverse_on(add_keeping_zeros(self._Q, self.problem.gram))
+        return SparseTraces(self.problem, lambda: self.expectations(rng), self._Q, entries)
 
     def variance(self) -> Array:
-        return self._factor.inverse_diagonal()
+        return self.factor.inverse_diagonal()
 
 
 class LowRankCovariance(Covariance):
     """Σ = C − AAᵀ, where A spans every direction that the data inform."""
 
-    def __init__(self, point: Point, update: LowRank) -> None:
-        super().__init__(point, update.covariance)
+    def __init__(self, problem: Linearised, update: LowRank) -> None:
+        super().__init__(problem, update.covariance)
         self.update = update
 
     @property
@@ -120,41 +124,104 @@ class LowRankCovariance(Covariance):
         return self.update.covariance(loads)
 
     def condition(self, draws: Array, rng: np.random.Generator) -> Array:
-        prior, A = self.point.target.prior, self.update.reduction
-        root = np.sqrt(1 + self.update.eigenvalues)[:, None]
-        components = prior.space.layout.gram(A, prior.precision(draws))
-        return np.asarray(draws - A @ (root / (root + 1) * components))
+        pulls = self.problem.prior.precision(draws)
+        return self.update.narrowed(draws, self.problem.layout.gram(self.update.reduction, pulls))
 
     def expectations(self, rng: np.random.Generator) -> tuple[Array, Array]:
         resolved = self.update.eigenvalues / (1 + self.update.eigenvalues)
         return self.update.reduction, 1 - self.update.data_vectors**2 @ resolved
 
     def variance(self) -> Array | None:
-        if (prior := self.point.target.prior.variance()) is None:
+        if (prior := self.problem.prior.variance()) is None:
             return None
         A = self.update.reduction
         return np.asarray(np.maximum(prior - np.einsum("ij,ij->i", A, A), 0.0))
 
 
-def factorised(point: Point) -> SparseCovariance | None:
+class DataSpace:
+    """The dense form: I + G, for G = JCJᵀ."""
+
+    def __init__(self, G: Array) -> None:
+        if not np.isfinite(G).all():
+            raise SolveError("the model's Jacobian is not finite")
+        self._G = G
+
+    @cached_property
+    def _factor(self) -> tuple[Array, bool]:
+        try:
+            return linalg.cho_factor((self._G + np.eye(len(self._G))).T, True, True, False)[0], True
+        except linalg.LinAlgError as error:
+            raise SolveError("the covariance of the data is not positive definite") from error
+
+    def solve_data(self, data: Array) -> Array:
+        return np.asarray(linalg.cho_solve(self._factor, data, check_finite=False))
+
+    def log_determinant(self) -> float:
+        return 2 * float(np.log(self._factor[0].diagonal()).sum())
+
+    def spectrum(self) -> tuple[Array, Array]:
+        """G's eigenvalues, falling, and its eigenvectors."""
+        values, vectors = linalg.eigh(self._G)
+        return np.maximum(values[::-1], 0.0), vectors[:, ::-1]
+
+
+def in_data_space(problem: Linearised) -> LowRankCovariance:
+    """Σ from all rows of J."""
+    rows, base = by_blocks(problem.adjoint, problem.size), problem.prior.covariance
+    spread = base(np.ascontiguousarray(rows))
+    values, vectors = DataSpace(problem.layout.gram(rows, spread)).spectrum()
+    reduction = np.asfortranarray(spread @ (vectors / np.sqrt(1 + values)))
+    update = LowRank(problem.layout, base, reduction, values, vectors, True)
+    return LowRankCovariance(problem, update)
+
+
+def low_rank(
+    problem: Linearised, rng: np.random.Generator, most: int = MOST_RANK, copies: int = 1
+) -> LowRank:
+    """The best informed directions, as many as there is room for `copies` of."""
+    room = max(int(LOW_RANK_BYTES / 8 / copies / problem.layout.global_size), BLOCK)
+    products = problem.prior.covariance, problem.tangent, problem.adjoint
+    return block_krylov(problem.layout, *products, problem.size, min(most, room), rng)
+
+
+def factorised(problem: Linearised) -> SparseCovariance | None:
     """Σ by a sparse factor, if Q and J are sparse and it fits."""
-    prior = point.target.prior
-    if not isinstance(point.prediction, SparsePrediction) or not prior.space.suits_direct_solver:
+    prior = problem.prior
+    if not prior.space.suits_direct_solver or problem.jacobian is None:
         return None
-    Q = prior.precision_matrix()
-    return SparseCovariance(point, owned_rows(Q), point.prediction.jacobian) if Q else None
+    if (matrix := prior.precision_matrix()) is None:
+        return None
+    Q = owned_rows(matrix)
+    # A zero of Q costs fill, and is kept only where Q's derivative may differ from zero.
+    if all(h.role in ("amplitude", "level") for h in prior.learned.values()):
+        Q.eliminate_zeros()
+    return SparseCovariance(problem, Q)
 
 
-def invert(point: Point, rng: np.random.Generator, max_rank: int = FEW_DATA) -> Covariance:
-    """Σ in the most exact form that the problem allows."""
-    prior, layout = point.target.prior, point.target.layout
-    if exact := factorised(point):
+def cheapest(data: int, space: Space, iterative: float, factorable: bool, copies: int) -> Form:
+    """The form that takes the fewest solves with the prior.
+
+    iterative: the solves that the caller would spend on iterating.
+    factorable: whether Q and J are sparse, and a factor of them would serve the caller.
+    copies: how many dense arrays of J's size the caller needs to work in data space.
+    """
+    room = data <= MOST_ROWS and 8 * copies * data * space.unknowns <= LOW_RANK_BYTES
+    work: dict[Form, float] = {"data space": data} if room else {}
+    if factorable and space.suits_direct_solver:
+        work["sparse"] = FACTOR_WORK
+    work["iterative"] = iterative
+    return min(work, key=work.__getitem__)
+
+
+def invert(problem: Linearised, rng: np.random.Generator, max_rank: int = MOST_RANK) -> Covariance:
+    """Σ for one prior. A sparse factor comes first, as it alone stands a nearly singular Q."""
+    if exact := factorised(problem):
         return exact
-    max_rank = min(max_rank, max(int(LOW_RANK_BYTES / 8 / layout.global_size), 32))
-    update = block_krylov(
-        layout, prior.covariance, point.tangent, point.adjoint, len(point.residual), max_rank, rng
-    )
-    if update.complete:
-        return LowRankCovariance(point, update)
+    # A Krylov basis takes two blocks before it can tell that it is complete.
+    krylov = min(2 * BLOCK, max_rank)
+    if cheapest(problem.size, problem.prior.space, krylov, False, copies=4) == "data space":
+        return in_data_space(problem)
+    if (update := low_rank(problem, rng, max_rank)).complete:
+        return LowRankCovariance(problem, update)
     # In the directions of the basis alone, a sample's norm is √rank.
-    return Covariance(point, update.covariance, error=0.2 * np.sqrt(max_rank))
+    return Covariance(problem, update.covariance, error=0.2 * np.sqrt(len(update.eigenvalues)))

@@ -9,9 +9,9 @@ from ...linalg.parallel import Array
 from ...priors.base.protocol import fluctuations
 from ..core.method import ErrorBars
 from ..core.run import Run, Step
-from ..core.target import Point
+from ..core.target import Point, Target
 from .covariance import Covariance, invert
-from .stand_in import DRAWS, needs_stand_in, with_stand_in
+from .stand_in import rough_prior
 
 BATCH_BYTES = 6e7  # over all ranks; conjugate gradients hold a dozen batches
 
@@ -30,6 +30,12 @@ def std_of(exact_variance: Array | None, deviations: Array) -> Array:
     return np.asarray(np.sqrt(np.einsum("ij,ij->i", deviations, deviations) / deviations.shape[1]))
 
 
+def prior_std(target: Target, rng: np.random.Generator, draws: int = 200) -> Array:
+    if (variance := target.prior.variance()) is not None:
+        return np.sqrt(variance)
+    return std_of(None, target.constrain(fluctuations(target.prior, rng, draws)))
+
+
 def sample_count(asked: int | None, space: FieldSpace) -> int:
     return asked or (200 if space.unknowns <= 100_000 else 96)
 
@@ -39,17 +45,13 @@ def gauss_newton_error_bars(
 ) -> tuple[ErrorBars, Covariance]:
     """`known` is for a method that has a better way to Σ than `invert` would find."""
     target, prior, rng = point.target, point.target.prior, run.rng("error bars")
-    samples, inverted = sample_count(samples, prior.space), point
+    samples = sample_count(samples, prior.space)
     with run.costs.timed("error_bars"):
         draws = fluctuations(prior, rng, samples)
-        if known is None and needs_stand_in(point):
-            # A sample is the error of inverting a draw from the true prior. The stand-in only makes
-            # that inversion a little worse than the best, which widens it at second order.
-            inverted = with_stand_in(
-                point, draws if samples >= DRAWS else fluctuations(prior, rng, DRAWS)
-            )
-        prior_std = std_of(prior.variance(), target.constrain(draws))
-        covariance = known or invert(inverted, rng)
+        # A sample is the error of inverting a draw from the true prior. A rough one only makes
+        # that inversion a little worse than the best, which widens it at second order.
+        covariance = known or invert(point.linearised(rough_prior(point, rng, draws)), rng)
+        before = std_of(prior.variance(), target.constrain(draws))
         width = 8 * int(np.clip(BATCH_BYTES / 64 / prior.space.unknowns, 1, 4))
 
         def step(state: Sampling, rng: np.random.Generator) -> Step[Sampling]:
@@ -68,7 +70,5 @@ def gauss_newton_error_bars(
         f"the Gauss-Newton precision at the mean, inverted {how} by {covariance.description}"
     )
     error = 0.0 if variance is not None else (2 * samples) ** -0.5
-    if inverted is not point:
-        covariance = covariance.preconditioning(point)
-    bars = ErrorBars(std_of(variance, state.draws), prior_std, state.draws, description, error)
-    return bars, covariance
+    bars = ErrorBars(std_of(variance, state.draws), before, state.draws, description, error)
+    return bars, covariance.preconditioning(prior)

@@ -1,14 +1,16 @@
 """A sparse factor in the place of a prior whose covariance takes multigrid solves."""
 
-from dataclasses import dataclass, replace
-from typing import cast
+from dataclasses import dataclass
+from typing import Any, cast
+
+import numpy as np
 
 from ...linalg.parallel import Array
 from ...linalg.triangular.factor import TriangularFactor
 from ...linalg.triangular.vecchia import vecchia
-from ...priors.base.protocol import Prior
+from ...priors.base.protocol import Latent, fluctuations
 from ..core.target import Point
-from .covariance import FEW_DATA
+from .covariance import MOST_RANK
 from .patterns import build_pattern
 
 DRAWS = 96  # enough to fit one
@@ -16,7 +18,9 @@ DRAWS = 96  # enough to fit one
 
 @dataclass(frozen=True, eq=False)
 class _StandIn:
-    prior: Prior
+    """`prior`, with the precision LLᵀ of `factor`."""
+
+    prior: Any
     factor: TriangularFactor
 
     def precision(self, fields: Array) -> Array:
@@ -29,14 +33,15 @@ class _StandIn:
         return getattr(self.prior, name)
 
 
-def needs_stand_in(point: Point) -> bool:
-    """Whether products with the prior's covariance would be both dear and many."""
-    return not point.target.prior.space.suits_direct_solver and len(point.residual) > FEW_DATA
-
-
-def with_stand_in(point: Point, draws: Array) -> Point:
-    """The point under a factor that is fitted to zero-mean draws from its prior."""
+def rough_prior(point: Point, rng: np.random.Generator, draws: Array | None = None) -> Latent:
+    """The prior, or a factor fitted to its zero-mean `draws` if its solves are dear and many."""
     prior = point.target.prior
-    pattern = build_pattern(prior.space, "nearest", "maximin", 20)
-    stand_in = cast(Prior, _StandIn(prior, vecchia(pattern, draws)))
-    return point.under(replace(point.target, prior=stand_in))
+    if prior.space.suits_direct_solver or len(point.values) <= MOST_RANK:
+        return prior
+    if draws is None or draws.shape[1] < DRAWS:
+        draws = fluctuations(prior, rng, DRAWS)
+    return under_factor(prior, vecchia(build_pattern(prior.space, "nearest", "maximin", 20), draws))
+
+
+def under_factor(prior: Latent, factor: TriangularFactor) -> Latent:
+    return cast(Latent, _StandIn(prior, factor))

@@ -11,10 +11,10 @@ from scipy import sparse
 
 from ...errors import SolveError
 from ...linalg.direct.cholesky import Cholesky
-from ...linalg.matrices import add_keeping_zeros, owned_rows
+from ...linalg.matrices import owned_rows
 from ...linalg.parallel import Array, total
-from ...priors.base.protocol import Prior
-from ..core.target import Point
+from ...priors.base.protocol import Latent
+from ..core.linearised import Linearised, gram_of
 
 Expectations = Callable[[], tuple[Array, Array]]
 STEP = 1e-3
@@ -25,7 +25,7 @@ ROUND_OFF = 0.01
 class PrecisionDerivative:
     """Q′, in the logarithm of a positive learned value, by a central difference."""
 
-    def __init__(self, prior: Prior, name: str) -> None:
+    def __init__(self, prior: Latent, name: str) -> None:
         self.parameter = prior.learned[name]
         values = self.parameter.value * np.exp([STEP, -STEP])
         self._above, self._below = (prior.updated({name: float(value)}) for value in values)
@@ -44,8 +44,8 @@ class PrecisionDerivative:
 class Traces:
     """From `expectations()`: an A with AAᵀ ≈ C − Σ, and the mean squared residuals."""
 
-    def __init__(self, point: Point, expectations: Expectations) -> None:
-        self.point, self.layout, self._expect = point, point.target.layout, expectations
+    def __init__(self, problem: Linearised, expectations: Expectations) -> None:
+        self.problem, self.layout, self._expect = problem, problem.layout, expectations
 
     @cached_property
     def _expectations(self) -> tuple[Array, Array]:
@@ -62,22 +62,18 @@ class Traces:
 
 
 class SparseTraces(Traces):
-    """Exact ones, from the entries of C and Σ that meet those of Q and JᵀJ.
-
-    `factor` is that of Σ⁻¹. `Q` and each set's JᵀJ in `grams` are this rank's rows.
-    """
+    """Exact ones, from the entries of C and Σ that meet those of Q and JᵀJ."""
 
     def __init__(
         self,
-        point: Point,
+        problem: Linearised,
         expectations: Expectations,
-        factor: Cholesky,
         Q: sparse.csr_array,
-        grams: list[sparse.csr_array],
+        Sigma: sparse.csr_array,
     ) -> None:
-        super().__init__(point, expectations)
-        self._Q, self._Sigma = Q, factor.inverse_on(add_keeping_zeros(Q, *grams))
-        self._resolved = [self._Sigma.multiply(gram).sum(axis=1) for gram in grams]  # diag(ΣJᵀJ)
+        super().__init__(problem, expectations)
+        self._Q, self.Sigma = Q, Sigma
+        self.resolved: Array = Sigma.multiply(problem.gram).sum(axis=1)  # diag(ΣJᵀJ)
 
     @cached_property
     def _reduction(self) -> sparse.csr_array | None:
@@ -87,17 +83,19 @@ class SparseTraces(Traces):
         except SolveError:
             return None
         size = np.sqrt(total(self.layout.comm, np.sum((C.data * self._Q.data) ** 2)))
-        return C - self._Sigma if size * np.finfo(float).eps / STEP < ROUND_OFF else None
+        return C - self.Sigma if size * np.finfo(float).eps / STEP < ROUND_OFF else None
 
     def roughness(self, derivative: PrecisionDerivative) -> float:
         parameter, comm = derivative.parameter, self.layout.comm
         if parameter.role == "amplitude":  # Q′ is a multiple of Q, and (C − Σ) Q = ΣJᵀJ
-            governed = parameter.indicator(self.point.target.prior.space)[:, 0]
-            return -2 * parameter.power * float(total(comm, governed @ sum(self._resolved)))
+            governed = parameter.indicator(self.problem.prior.space)[:, 0]
+            return -2 * parameter.power * float(total(comm, governed @ self.resolved))
         if (rows := derivative.rows()) is None or self._reduction is None:
             return super().roughness(derivative)
         return float(total(comm, self._reduction.multiply(rows).sum()))
 
     def squares(self, part: slice) -> float:
-        resolved = self._resolved[self.point.target.likelihood.parts.index(part)]
-        return float(part.stop - part.start - total(self.layout.comm, resolved.sum()))
+        count, resolved = part.stop - part.start, self.resolved
+        if count < self.problem.size and (J := self.problem.jacobian) is not None:
+            resolved = self.Sigma.multiply(gram_of(self.layout, J[part]))
+        return float(count - total(self.layout.comm, resolved.sum()))

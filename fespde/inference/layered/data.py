@@ -4,26 +4,18 @@ J is the Jacobian over the first guess of the noise, and R colours the top layer
 """
 
 from dataclasses import dataclass
-from functools import cached_property
 from typing import Any
 
 import numpy as np
 from mpi4py import MPI
 from scipy import linalg, sparse
 
-from ...linalg.parallel import Array, Layout, Operator, scale_rows
-from ...models.protocol import SparsePrediction
+from ...linalg.parallel import Array, Layout, scale_rows
 from ...priors.base.non_gaussian import Basis, Expansion, Layered, TopLayer
+from ..core.linearised import Linearised, by_blocks
 from ..core.target import Target
 
-BLOCK = 64
 ROOT_ENTRIES = 5e7
-
-
-def by_blocks(operator: Operator, size: int) -> Array:
-    """An operator's matrix, a few columns at a time to spare memory."""
-    starts = range(0, size, BLOCK)
-    return np.hstack([operator(np.eye(size, min(BLOCK, size - i), -i)) for i in starts])
 
 
 class Data:
@@ -33,7 +25,7 @@ class Data:
         self.target, self.layout = target, target.layout
         self.point = target.at(target.prior.mean)
         self.noise = target.likelihood.noise
-        self.rows = np.arange(len(self.noise))
+        self.rows, self.jacobian = np.arange(len(self.noise)), self.point.linearised().jacobian
 
     def tangent(self, fields: Array) -> Array:
         """By this member of the ensemble alone, since each has chains of its own."""
@@ -59,21 +51,16 @@ class Data:
     def backward(self, top: Any, rows: Array) -> Array:
         return np.asarray(top.colour_transposed(self.adjoint(rows)))
 
+    def root(self, top: Any) -> Array:
+        return by_blocks(lambda e: self.backward(top, e), len(self.rows))
+
     def covariance(self, top: Any) -> Array:
         """J C Jᵀ."""
         count = len(self.rows)
         if count * self.layout.global_size > ROOT_ENTRIES:
             return by_blocks(lambda e: self.forward(top, self.backward(top, e)), count)
-        root = by_blocks(lambda e: self.backward(top, e), count)  # half of the solves
+        root = self.root(top)  # half of the solves
         return self.layout.gram(root, root)
-
-    @cached_property
-    def jacobian(self) -> sparse.csr_array | None:
-        """The columns of J for this rank's nodes, if a sparse factor can be made of them."""
-        prediction, space = self.point.prediction, self.target.prior.space
-        if not isinstance(prediction, SparsePrediction) or not space.suits_direct_solver:
-            return None
-        return sparse.diags_array(1 / self.noise) @ prediction.jacobian
 
 
 class CompressedData(Data):
@@ -83,11 +70,9 @@ class CompressedData(Data):
     data does not depend on the field, so no step needs the mesh or the model.
     """
 
-    jacobian = None
-
     def __init__(self, target: Target, basis: Basis) -> None:
         super().__init__(target)
-        self.basis, self.layout = basis, Layout(MPI.COMM_SELF, basis.size)
+        self.basis, self.layout, self.jacobian = basis, Layout(MPI.COMM_SELF, basis.size), None
         levels = np.zeros(len(self.noise), int)
         for level, part in enumerate(target.likelihood.unknown_noise.values(), 1):
             levels[part] = level
@@ -120,9 +105,8 @@ class CompressedData(Data):
     def backward(self, top: Expansion, rows: Array) -> Array:
         return top.coefficients_transposed(self._S.T @ rows)
 
-    def covariance(self, top: Expansion) -> Array:
-        root = top.coefficients_transposed(self._S.T)
-        return np.asarray(root.T @ root)
+    def root(self, top: Expansion) -> Array:
+        return top.coefficients_transposed(self._S.T)
 
 
 def data_of(target: Target) -> Data:
@@ -158,17 +142,11 @@ class Setting:
         rest = float(np.sum((residual[:, 0] / scale) ** 2) - np.sum(rows**2))
         return cls(data, prior, scale[data.rows], rows, rest, rest / 2 + np.log(scale).sum())
 
-    @cached_property
-    def hessian(self) -> sparse.csr_array:
-        """This rank's rows of JᵀJ, for a sparse J."""
-        own = sparse.diags_array(1 / self.scale) @ self.data.jacobian
-        return sparse.csr_array(own.T @ sparse.hstack(self.data.layout.comm.allgather(own)))
-
-    def tangent(self, fields: Array) -> Array:
-        return scale_rows(1 / self.scale, self.data.tangent(fields))
-
-    def adjoint(self, rows: Array) -> Array:
-        return self.data.adjoint(scale_rows(1 / self.scale, rows))
+    def linearised(self, top: TopLayer) -> Linearised:
+        data, weights = self.data, sparse.diags_array(1 / self.scale)
+        J = None if data.jacobian is None else weights @ data.jacobian
+        products = (lambda x: weights @ data.tangent(x)), (lambda y: data.adjoint(weights @ y))
+        return Linearised(top, len(self.scale), *products, J)
 
     def forward(self, top: TopLayer, noise: Array) -> Array:
         return scale_rows(1 / self.scale, self.data.forward(top, noise))

@@ -9,12 +9,12 @@ from ...errors import SolveError
 from ...linalg.krylov import conjugate_gradients
 from ...linalg.parallel import Array, total
 from ...priors.base.latent import LatentSpace
+from ...priors.base.protocol import Hyperparameter
 from ...priors.layered.deep import Deep, Hidden
 from ..core.target import Point, Target
-from .fits import PROBES, Fit, Linearised, sensitivity
+from ..learning.hyperprior import Hyperprior
+from .fits import PROBES, Fit, HeldModel, sensitivity
 
-# The std of the weak normal hyperprior about a first guess: of a logarithm, or of the mean in stds.
-VAGUE = 3.0
 LOOSEST, TIGHTEST = 1 / 16, 100.0
 
 
@@ -49,21 +49,20 @@ class Density:
 
     def __init__(self, prior: Deep, target: Target) -> None:
         self.prior, self.target, self.layers = prior, target, prior.hidden_layers
-        self.guesses = target.learned
+        guesses, self._std = target.hyperparameters, prior.given(prior.hidden.mean).std
         if "range" in prior.link_guesses:
-            self.guesses["range"] = prior.link_guesses["range"]
-        self._shape = prior.space.layout.size, self.layers + len(self.guesses)
+            guesses["range"] = Hyperparameter(prior.link_guesses["range"], "shape", 0.0)
+        self.hyperprior = Hyperprior(guesses, {"mean": self._std})
+        self._shape = prior.space.layout.size, self.layers + len(guesses)
         self.space = LatentSpace.of_layers(prior.space, self._shape[1])
-        self._std = prior.given(prior.hidden.mean).std
 
         # Rough curvatures. Each value is scaled to be as stiff as the hidden layers' noise.
         data, sets = len(target.likelihood.data), target.likelihood.unknown_noise
         stiffness = dict.fromkeys(("std", "range"), data / 2) | {
             name: 2 * (s.stop - s.start) for name, s in sets.items()
         }
-        ratios = [(1 + stiffness.get(name, 10)) / (1 + data / 50) for name in self.guesses]
+        ratios = [(1 + stiffness.get(name, 10)) / (1 + data / 50) for name in guesses]
         self._scales = np.sqrt(prior.space.unknowns * np.array(ratios))
-        self._hyperprior = 1 / (VAGUE**2 * np.array(ratios))
 
     def split(self, position: Array) -> tuple[Array, Array]:
         """The noise, a column a layer, and how far each learned value is from its first guess."""
@@ -71,19 +70,16 @@ class Density:
         return noise, total(self.space.comm, values.sum(axis=0)) / self._scales
 
     def precisions(self, tightness: float) -> Array:
-        """The diagonal of the precision of a position's prior."""
-        columns = [*[1.0] * (self.layers - 1), tightness, *self._hyperprior]
+        """The diagonal of the precision of the hidden layers' noise, and 0 for the values."""
+        columns = [*[1.0] * (self.layers - 1), tightness, *[0.0] * len(self._scales)]
         return np.tile(columns, self._shape[0])
 
     def at(
-        self, position: Array, tightness: float, model: Linearised, start: Array | None = None
+        self, position: Array, tightness: float, model: HeldModel, start: Array | None = None
     ) -> Trial:
         """`start` is the `fields` of a fit nearby."""
         noise, theta = self.split(position)
-        values = {
-            name: float(guess + self._std * t if name == "mean" else guess * np.exp(t))
-            for (name, guess), t in zip(self.guesses.items(), theta, strict=True)
-        }
+        values, (rarities, pulls, _) = self.hyperprior.at(theta), self.hyperprior.terms(theta)
         prior = self.prior.with_range(values["range"]) if "range" in values else self.prior
         hidden = prior.updated(values).unfold(noise.ravel())
         likelihood, layout = self.target.likelihood.updated(values), self.target.layout
@@ -92,6 +88,7 @@ class Density:
         roughness = layout.dot(fit.noise, fit.noise)[0]
         pull = self.precisions(tightness) * position
         cost = (fit.residual @ fit.residual + roughness + layout.dot(pull, position)) / 2
+        cost += rarities.sum()
 
         # Derivatives come in pairs: of that cost, and of the determinant and the noise's logarithm.
         on_log_kappa2 = np.column_stack([-sensitivity(hidden.top.layer, fit.noise), fit.slope])
@@ -101,8 +98,8 @@ class Density:
             level = hidden.top.layer.whiten(np.full((layout.size, 1), self._std / hidden.top.std))
             slopes["mean"] = -layout.dot(level, fit.noise)[0], 0.0
         for name, part in likelihood.unknown_noise.items():
-            slopes[name] = -np.sum(fit.residual[part] ** 2), fit.squares[part].sum()
-        on_theta = np.reshape([slopes[name] for name in values], (-1, 2))
+            slopes[name] = -np.sum(fit.residual[part] ** 2), fit.squares(part)
+        on_theta = np.reshape([slopes[name] for name in values], (-1, 2)) + np.outer(pulls, [1, 0])
         on_theta = np.tile(on_theta / self._scales[:, None], (layout.size, 1, 1))
         known, lacking = np.hstack([hidden.adjoint(on_log_kappa2), on_theta]).reshape(-1, 2).T
         gradient = pull + known + lacking

@@ -8,21 +8,20 @@ The first term is the cost of the best fit. The second's derivative is minus the
 over data that the prior itself would give. Both are exact where J is sparse or short.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
-from scipy import linalg, sparse
+from scipy import sparse
 
-from ...errors import SolveError
 from ...linalg.direct.cholesky import Analysis, Cholesky
-from ...linalg.krylov import conjugate_gradients
+from ...linalg.low_rank import LowRank
 from ...linalg.parallel import Array, Operator, total
-from ...models.protocol import SparsePrediction
 from ...priors.layered.deep_layer import Coloured, Layer, whole_rows
 from ...priors.layered.deep_top import DeepTop
 from ..core.target import Point
-from ..gaussian.covariance import FEW_DATA, LOW_RANK_BYTES
+from ..gaussian.covariance import Covariance, DataSpace, SparseCovariance, cheapest
 
 PROBES = 8  # each is as noisy as the real data, so together they add an eighth to the variance
 SHORT_ROW = 30  # entries of J: a point's shape functions, or a narrow blur
@@ -38,7 +37,7 @@ class Fit:
     log_determinant: None if only its derivative is known.
     slope: half of its derivative in log κ².
     resolved: the number of directions that the data resolve, tr(JΣJᵀ).
-    squares: the expected squares of the residuals, 1 − diag(JΣJᵀ).
+    squares: the expected sum of squares of some of the residuals, from 1 − diag(JΣJᵀ).
     """
 
     fields: Array
@@ -48,76 +47,58 @@ class Fit:
     log_determinant: float | None
     slope: Array
     resolved: float
-    squares: Array
+    squares: Callable[[slice], float]
     preconditioner: Operator
 
 
-class Linearised:
+class HeldModel:
     """The fits for any top layer and noise, with the model's Jacobian held at `point`."""
 
     def __init__(self, point: Point, rng: np.random.Generator, analysis: Analysis) -> None:
         self.point, self.space, self._analysis = point, point.target.prior.space, analysis
-        top, data = top_layer(point), len(point.values)
-        self._seed = int(rng.integers(2**63))
-        self._sparse = isinstance(point.prediction, SparsePrediction)
-        self._sparse &= self.space.suits_direct_solver
-        root, size = top.layer.root, data * self.space.unknowns
-        few = data <= FEW_DATA and 8 * 8 * size < LOW_RANK_BYTES  # eight arrays of J's size
-        if few and (data <= 100 or not self._sparse):
-            self.way = "dense"
-        elif self._sparse and root.alpha == 2 and self._jacobian[1].nnz <= SHORT_ROW * data:
-            self.way = "sparse"
-        else:
-            self.way = "dense" if few and size < 1e6 else "probes"
+        self._seed, J = int(rng.integers(2**63)), point.linearised().jacobian
+        self._sparse = J is not None and self.space.suits_direct_solver
+        short = J is not None and total(self.space.comm, J.nnz) <= SHORT_ROW * len(point.values)
+        # A sparse preconditioner leaves few iterations, but on a small mesh each has its overhead.
+        iterative = float(np.clip(1e6 / self.space.unknowns, 100, 1000)) if self._sparse else 1000
+        factorable = short and top_layer(point).layer.root.alpha == 2
+        self.form = cheapest(len(point.values), self.space, iterative, factorable, copies=8)
 
     def fit(self, point: Point, start: Array | None = None) -> Fit:
         """`point` is this one under other values. `start` is an earlier fit's `fields`."""
         offset = (point.field - point.target.prior.mean)[:, None]
         data = point.residual[:, None] + point.tangent(offset)
-        if self.way == "dense":
+        if self.form == "data space":
             return self._dense(point, data)
-        if self.way == "sparse":
+        if self.form == "sparse":
             return self._by_takahashi(point, data)
         return self._by_probes(point, data, start)
 
     def _signs(self, count: int) -> Array:
         """Simulated noise, which estimates a trace better than normal noise does."""
         shape = len(self.point.values), count
-        return np.random.default_rng(self._seed).choice([-1.0, 1.0], shape)
-
-    @cached_property
-    def _jacobian(self) -> tuple[sparse.csr_array, sparse.csr_array]:
-        """This rank's columns, and all of them."""
-        assert isinstance(self.point.prediction, SparsePrediction)
-        own = self.point.prediction.jacobian
-        return own, sparse.hstack(self.space.comm.allgather(own), format="csr")
+        return np.random.default_rng(self._seed).choice(np.array([-1.0, 1.0]), shape)
 
     @cached_property
     def _rows(self) -> Array:
-        evaluator, data = self.point.target.evaluator, len(self.point.values)
-        return evaluator.product(self.point.prediction.adjoint, np.eye(data))
-
-    def _hessian(self, top: DeepTop, noise: Array) -> sparse.csr_array:
-        own, whole = self._jacobian
-        gram = own.T @ sparse.diags_array(noise**-2) @ whole
-        return top.precision_rows() + sparse.csr_array(gram)
+        return self.point.adjoint(np.diag(self.point.target.likelihood.noise))
 
     def _by_takahashi(self, point: Point, data: Array) -> Fit:
         """For α = 2, where Q = A D A with a diagonal D ∝ κ^(−2ν)."""
-        top, comm, noise = top_layer(point), self.space.comm, point.target.likelihood.noise
-        layer, H = top.layer, self._hessian(top, noise)
-        factor = Cholesky(self.space.layout, H, self._analysis)
-        fit, rows = self._solved(point, data, factor.solve, factor.solve), factor.inverse_on(H)
+        top, comm, layer = top_layer(point), self.space.comm, top_layer(point).layer
+        covariance = SparseCovariance(point.linearised(), top.precision_rows(), self._analysis)
+        fit = self._solved(point, data, covariance.solve, covariance.solve)
+        traces = covariance.traces(np.random.default_rng(self._seed))
 
         A, mass = layer.root.stiffness.plus(layer.kappa2), self.space.lumped_mass
-        D, product = (top.std * layer.amplitude[:, 0] * mass) ** -2, A @ whole_rows(comm, rows)
+        D = (top.std * layer.amplitude[:, 0] * mass) ** -2
+        product = A @ whole_rows(comm, traces.Sigma)
         inverse = layer.factor().inverse_diagonal()
         slope = layer.kappa2 * mass * (D * product.diagonal(self.space.layout.start) - inverse)
         slope += layer.root.smoothness / 2 * (1 - D * product.multiply(A).sum(axis=1))
-        own, whole = self._jacobian
-        leverage = total(comm, (own @ rows).multiply(whole).sum(axis=1)) / noise**2
-        log_determinant = factor.log_determinant() - (top.log_determinant() or 0.0)
-        exact = {"slope": slope, "resolved": leverage.sum(), "squares": 1 - leverage}
+        log_determinant = covariance.factor.log_determinant() - (top.log_determinant() or 0.0)
+        resolved = total(comm, traces.resolved.sum())
+        exact = {"slope": slope, "resolved": resolved, "squares": traces.squares}
         return replace(fit, log_determinant=log_determinant, **exact)
 
     def _dense(self, point: Point, data: Array) -> Fit:
@@ -125,12 +106,8 @@ class Linearised:
         top, layout = top_layer(point), self.space.layout
         rows = self._rows / point.target.likelihood.noise
         B = top.colour_transposed(rows)
-        gram = layout.gram(B, B)
-        if not np.isfinite(gram).all():
-            raise SolveError("the model's Jacobian is not finite")
-        eigenvalues, V = linalg.eigh(gram)
-        eigenvalues = 1 + np.maximum(eigenvalues, 0)
-        root = V / np.sqrt(eigenvalues)
+        eigenvalues, V = DataSpace(layout.gram(B, B)).spectrum()
+        root = V / np.sqrt(1 + eigenvalues)
         noises, residual = B @ root, root @ (root.T @ data)
         coloured = Coloured(top.layer, top.std * noises)
         reduction, squares = coloured.values, np.sum(root**2, axis=1)
@@ -139,33 +116,28 @@ class Linearised:
             B @ residual,
             noises @ (V.T @ np.random.default_rng(self._seed).normal(size=(len(V), PROBES))),
             residual[:, 0],
-            float(np.log(eigenvalues).sum()),
+            float(np.log1p(eigenvalues).sum()),
             coloured.adjoint(rows @ root)[0].sum(axis=1),
             float(np.sum(1 - squares)),
-            squares,
-            lambda loads: top.covariance(loads) - reduction @ layout.gram(reduction, loads),
+            lambda part: squares[part].sum(),
+            LowRank(layout, top.covariance, reduction, eigenvalues, V, True).covariance,
         )
 
     def _by_probes(self, point: Point, data: Array, start: Array | None) -> Fit:
-        layout, preconditioner = self.space.layout, self._preconditioner(point)
-        x, error = np.zeros((layout.size, 1 + PROBES)), solve_error(point)
+        covariance = Covariance(point.linearised(), self._preconditioner(point), solve_error(point))
+        x = np.zeros((self.space.layout.size, 1 + PROBES))
         if start is not None:
             x[:, 0], x[:, 1:] = start[:, 0] - point.target.prior.mean, start[:, 1:]
 
         def solve(loads: Array) -> Array:
-            left = loads - point.hessian(x)
-            steps = conjugate_gradients(layout, point.hessian, preconditioner, left, 300, 0, error)
-            return x + steps.vectors
+            return x + covariance.solve(loads - point.hessian(x))
 
-        return self._solved(point, data, solve, preconditioner)
+        return self._solved(point, data, solve, covariance.preconditioner)
 
     def _solved(self, point: Point, data: Array, solve: Operator, preconditioner: Operator) -> Fit:
         """Fit the data and simulated data. The unknowns of the latter are the fits' errors."""
-        top, layout, rng = (
-            top_layer(point),
-            self.space.layout,
-            np.random.default_rng(self._seed + 1),
-        )
+        top, layout = top_layer(point), self.space.layout
+        rng = np.random.default_rng(self._seed + 1)
         draws = np.hstack([np.zeros((layout.size, 1)), self.space.white_noise(rng, PROBES)])
         data = np.hstack([data, self._signs(PROBES)])
         fields = solve(top.layer.whiten_transposed(draws) / top.std + point.adjoint(data))
@@ -180,7 +152,7 @@ class Linearised:
             None,
             sensitivity(top.layer, simulated).mean(axis=1),
             float(layout.dot(simulated, simulated).mean()),
-            np.mean(residuals[:, 1:] ** 2, axis=1),
+            lambda part: float(np.sum(residuals[part, 1:] ** 2)) / PROBES,
             preconditioner,
         )
 
@@ -188,8 +160,7 @@ class Linearised:
         """Q + JᵀJ with a sparse Q, and a diagonal for JᵀJ unless that is sparse too."""
         top, layout = top_layer(point).sparse_relative(), self.space.layout
         if self._sparse:
-            H = self._hessian(top, point.target.likelihood.noise)
-            return Cholesky(layout, H, self._analysis).solve
+            return SparseCovariance(point.linearised(), top.precision_rows(), self._analysis).solve
         # A dense JᵀJ has few eigenvalues that are not zero, so those exceed its diagonal.
         diagonal = 2 * np.mean(point.adjoint(self._signs(32)) ** 2, axis=1)
         if self.space.suits_direct_solver:

@@ -1,27 +1,30 @@
 """The posterior of a layered prior under a linear model, by Markov chain Monte Carlo."""
 
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Literal
 
 import numpy as np
 
-from ...errors import InputError, unknown_name
-from ...priors.base.non_gaussian import Layered
-from ..core.method import ErrorBars, Outcome, require_at_least
+from ...errors import InputError
+from ...models.protocol import Model
+from ...priors.base.non_gaussian import AnyPrior, Layered
+from ..core.method import Outcome, require_valid
 from ..core.run import Run, Step
 from ..core.target import Target
-from ..learning.layer_values import Values
-from ..mcmc.diagnostics import Mixing, mixing_checks, rejection_checks
-from .chains import Chains, record
-from .data import Data, data_of
-from .inverse import DENSE_ROWS, is_cheap, is_sparse
+from ..learning.hyperprior import Hyperprior
+from ..mcmc.frame import Chained
+from .chains import Chains
+from .data import CompressedData, data_of
+from .inverse import form_of
+from .method import LayerMethod
 from .samplers import SAMPLERS, STEPS, Shared
 
 PRIOR_DRAWS = 100
 
 
 @dataclass(frozen=True, kw_only=True)
-class LayerMCMC:
+class LayerMCMC(Chained, LayerMethod):
     """pCN chains on the hidden layers. In one iteration, each makes 100 steps and 10 draws.
 
     The values that are left out of the prior, and the noise, are sampled with the layers.
@@ -41,83 +44,59 @@ class LayerMCMC:
     max_iterations: int = 200
     r_hat: float = 1.05
     ess: float = 100
-    samples: int = 200
     tolerance: float = 0.1
 
     def __post_init__(self) -> None:
-        if self.sampler and self.sampler not in SAMPLERS:
-            raise InputError(unknown_name("sampler", self.sampler, SAMPLERS))
-        require_at_least(self, chains=2, warmup=1, max_iterations=1, r_hat=1, ess=1, samples=8)
-        require_at_least(self, tolerance=1e-8)
+        super().__post_init__()
+        require_valid(self, tolerance=1e-8)
+
+    @classmethod
+    def refusal(cls, prior: AnyPrior, model: Model) -> str:
+        nonlinear = (
+            "draws the top layer from its Gaussian posterior, which only a linear model has."
+            ' Choose "mcmc", which samples all layers at once, or "laplace".'
+        )
+        return super().refusal(prior, model) or ("" if model.linear else nonlinear)
 
     def fit_layers(self, prior: Layered, target: Target, run: Run) -> Outcome:
-        if not target.evaluator.model.linear:
-            raise InputError(
-                '"layer-mcmc" draws the top layer from its Gaussian posterior, which only a linear'
-                ' model has. Choose "mcmc", which samples all layers at once, or "laplace".'
-            )
         with run.costs.timed("setup"):
-            values, data = Values.of(target, run.rng("values")), data_of(target)
-        name, shared = self._sampler(prior, data), Shared(prior, data, values, self.tolerance)
-        sampler, unknowns = SAMPLERS[name], prior.space.unknowns
+            values = Hyperprior.about(target, run.rng("values"))
+            shared = Shared(prior, data_of(target), values, self.tolerance)
+        name, spaces = self._sampler(shared), {"hidden": prior.hidden.space}
 
         def tune(state: Chains, rng: np.random.Generator) -> Step[Chains]:
             done = run.stages["warm-up"].iterations + 1
-            stretches = state.advance(shared, sampler, rng, gain=0.2 / np.sqrt(done))
-            state = state.moved(stretches)
-            mean = np.mean([each.means.mean(axis=1) for each in stretches], axis=0)
-            return Step(replace(state, mean=mean), record(stretches, shared), done == self.warmup)
+            state, draws = state.advance(shared, SAMPLERS[name], rng, gain=0.2 / np.sqrt(done))
+            mean = draws.fields.mean(axis=(1, 2))
+            return Step(replace(state, mean=mean), {**draws.record}, done == self.warmup)
 
-        def step(state: Chains, rng: np.random.Generator) -> Step[Chains]:
-            stretches = state.advance(shared, sampler, rng)
-            state, found = state.tallied(stretches, self.samples), record(stretches, shared)
-            done = run.stages["sampling"].iterations + 1
-            if done % max(10, 2 ** int(np.log2(done) - 2)):  # a diagnosis reads the whole traces
-                return Step(state, found)
-            mixing = state.mixing(unknowns)
-            found |= {"r_hat": mixing.r_hat, "ess": mixing.ess} if mixing.ess else {}
-            return Step(state, found, self._suffices(mixing))
+        start = partial(Chains.start, shared, self.chains, run.rng("starts"))
+        chains, mixing, checks = self._sample(
+            run,
+            run.iterate("warm-up", Chains, start, tune, self.warmup, spaces),
+            lambda state, rng: state.advance(shared, SAMPLERS[name], rng),
+            prior.space.unknowns,
+            spaces,
+        )
 
-        def start() -> Chains:
-            return Chains.start(shared, self.chains, run.rng("starts"))
+        quantiles = np.quantile(chains.traces, [0.025, 0.5, 0.975], (0, 1))
+        low, learned, high = map(values.at, quantiles[:, : len(values.guesses)])
+        draws = prior.updated(learned).sample(run.rng("prior std"), PRIOR_DRAWS)
+        how = f"({name}) of {STEPS * chains.draws:,} steps"
+        bars = self._error_bars(chains, mixing, draws.std(axis=1), how)
+        point = target.updated(learned).at(chains.mean)
+        intervals = {name: (low[name], high[name]) for name in learned}
+        return Outcome(point, bars, self._suffices(mixing), intervals, checks, chains.other_fields)
 
-        spaces = {"hidden": prior.hidden.space}
-        tuned = run.iterate("warm-up", Chains, start, tune, self.warmup, spaces)
-        chains = run.iterate("sampling", Chains, lambda: tuned, step, self.max_iterations, spaces)
-        return self._outcome(chains, shared, name, run)
-
-    def _sampler(self, prior: Layered, data: Data) -> str:
-        top = prior.given(prior.hidden.mean)
-        if self.sampler == "marginal" and len(data.rows) > DENSE_ROWS and not is_sparse(data, top):
+    def _sampler(self, shared: Shared) -> str:
+        data, prior = shared.data, shared.prior
+        if self.sampler == "marginal" and shared.form == "iterative":
             raise InputError(
                 f'the sampler "marginal" needs a determinant, which is out of reach for'
                 f" {len(data.rows):,} measurements unless the prior's precision and the model are"
                 ' both sparse. Choose "determinant-free".'
             )
-        return self.sampler or ("marginal" if is_cheap(data, top) else "determinant-free")
-
-    def _suffices(self, mixing: Mixing) -> bool:
-        return mixing.r_hat <= self.r_hat and mixing.ess >= self.ess
-
-    def _outcome(self, chains: Chains, shared: Shared, sampler: str, run: Run) -> Outcome:
-        traces, values = np.array(chains.traces), shared.values
-        mixing = chains.mixing(shared.prior.space.unknowns)
-        checks = mixing_checks(mixing, self.r_hat, self.ess) + rejection_checks(chains.counts)
-        quantiles = np.quantile(traces, [0.025, 0.5, 0.975], (0, 1))[:, : len(values.guesses)]
-        low, learned, high = map(values.at, quantiles)
-
-        target, kept = shared.data.target.updated(learned), chains.kept.shape[1]
-        draws = shared.prior.updated(learned).sample(run.rng("prior std"), PRIOR_DRAWS)
-        by_chain = np.arange(kept).reshape(-1, self.chains).T.ravel()
-        chosen = by_chain[np.linspace(0, kept - 1, min(self.samples, kept)).round().astype(int)]
-        bars = ErrorBars(
-            np.sqrt(chains.variance),
-            draws.std(axis=1),
-            chains.kept[:, chosen] - chains.mean[:, None],
-            f"{self.chains} Markov chains ({sampler}) of {STEPS * chains.draws:,} steps each",
-            mixing.std_error,
-        )
-        intervals = {name: (low[name], high[name]) for name in learned}
-        others = dict(zip(chains.names, chains.others.T.copy(), strict=True))
-        point = target.at(chains.mean)
-        return Outcome(point, bars, self._suffices(mixing), intervals, checks, others)
+        # Iterating costs about this many solves, which compression makes far cheaper.
+        iterative = 1200 if isinstance(data, CompressedData) else 100
+        cheap = form_of(data, prior.given(prior.hidden.mean), iterative) != "iterative"
+        return self.sampler or ("marginal" if cheap else "determinant-free")

@@ -9,18 +9,20 @@ import math
 from abc import ABC, abstractmethod
 from collections import Counter
 from dataclasses import dataclass, field
-from functools import cached_property, partial
+from functools import cached_property
 
 import numpy as np
+from mpi4py import MPI
 
 from ...errors import SolveError
 from ...linalg.direct.cholesky import Analysis
-from ...linalg.lsqr import LeastSquares, lsqr
-from ...linalg.parallel import Array, Operator, scale_rows
+from ...linalg.krylov import conjugate_gradients
+from ...linalg.parallel import Array, Layout, Operator, scale_rows
 from ...priors.base.non_gaussian import Layered, TopLayer
-from ..learning.layer_values import Values
+from ..gaussian.covariance import Form
+from ..learning.hyperprior import Hyperprior
 from .data import Data, Setting
-from .inverse import Inverse, approximate, exact
+from .inverse import Inverse, approximate, exact, form_of
 
 STEPS = 10  # of pCN between two draws of the field
 VALUE_STEPS = 2  # of a learned value between them
@@ -29,13 +31,18 @@ BEST_ACCEPTANCE = 0.25
 
 @dataclass(frozen=True, eq=False)
 class Shared:
-    """What all chains have in common. `tolerance` is LSQR's."""
+    """What all chains have in common. `tolerance` bounds the residual of a solve."""
 
     prior: Layered
     data: Data
-    values: Values
+    values: Hyperprior
     tolerance: float
     analysis: Analysis = field(default_factory=Analysis)
+
+    @cached_property
+    def form(self) -> Form:
+        """The cheapest exact one, or "iterative" if there is none."""
+        return form_of(self.data, self.prior.given(self.prior.hidden.mean))
 
 
 @dataclass(eq=False)
@@ -141,7 +148,7 @@ class Marginal(Sampler):
     """The top layer is integrated out, which leaves ½ rᵀΣ⁻¹r + ½ log det Σ."""
 
     def _inverse(self, at: Position) -> Inverse:
-        at.inverse = at.inverse or exact(at.setting, at.top, self.shared.analysis)
+        at.inverse = at.inverse or exact(at.setting, at.top, self.shared.form, self.shared.analysis)
         return at.inverse
 
     def potential(self, at: Position, ceiling: float = math.inf) -> float:
@@ -153,7 +160,7 @@ class Marginal(Sampler):
 
 
 class Iterative(Sampler):
-    """Σ is inverted by LSQR, with the preconditioner of the place where this sampler was made.
+    """Σ is inverted iteratively, with the preconditioner of the place where this sampler was made.
 
     That place depends on the chain's past. The balance holds all the same, since the solves stop
     at a bound on the true residual, and so the preconditioner sets only their cost.
@@ -163,19 +170,29 @@ class Iterative(Sampler):
     def _preconditioner(self) -> Operator:
         return approximate(self.here.setting, self.here.top, self.shared.analysis)
 
-    def least_squares(
+    def iterate(
         self, at: Position, right: Array, start: Array | None, tolerance: float, ceiling: float
-    ) -> LeastSquares:
-        forward, backward = (partial(f, at.top) for f in (at.setting.forward, at.setting.backward))
-        layout = self.shared.data.layout
-        result = lsqr(
-            layout, forward, backward, self._preconditioner, right, tolerance, start, ceiling
-        )
-        self.counts["lsqr"] += result.iterations
-        return result
+    ) -> tuple[Array, float]:
+        """x ≈ Σ⁻¹d, and 2 dᵀx − xᵀΣx, which rises to dᵀΣ⁻¹d. It stops early at the `ceiling`."""
+
+        def product(x: Array) -> Array:
+            return x + at.setting.forward(at.top, at.setting.backward(at.top, x))
+
+        def enough(change: Array, left: Array) -> bool:
+            energies.append(float(np.vdot(x + change, right + left)))
+            return energies[-1] > ceiling or float(np.linalg.norm(left)) <= tolerance
+
+        x, left = (0 * right, right) if start is None else (start, right - product(start))
+        energies, layout = list[float](), Layout(MPI.COMM_SELF, len(right))
+        guide = self._preconditioner
+        found = conjugate_gradients(layout, product, guide, left, 2000, enough=enough)
+        self.counts["lsqr"] += found.iterations
+        if not found.converged:
+            raise SolveError("conjugate gradients did not converge")
+        return x + found.vectors, energies[-1]
 
     def solve(self, right: Array, start: Array | None = None) -> Array:
-        return self.least_squares(self.here, right, start, self.shared.tolerance, math.inf).vector
+        return self.iterate(self.here, right, start, self.shared.tolerance, math.inf)[0]
 
 
 class DeterminantFree(Iterative):
@@ -189,8 +206,7 @@ class DeterminantFree(Iterative):
         if math.isnan(at.energy):
             # The energy's error is at most the square of the residual.
             bounds = math.sqrt(self.shared.tolerance), 2 * (ceiling - rest)
-            result = self.least_squares(at, setting.residual, self.here.solved, *bounds)
-            at.solved, at.energy = result.vector, result.energy
+            at.solved, at.energy = self.iterate(at, setting.residual, self.here.solved, *bounds)
         return at.energy / 2 + rest
 
 

@@ -5,16 +5,16 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from ...errors import SolveError
 from ...linalg.direct.cholesky import Analysis
 from ...linalg.lbfgs import Memory
+from ...linalg.line_search import line_search
 from ...linalg.parallel import Array, Operator
 from ...priors.base.protocol import Hyperparameter
 from ..core.run import Run, Step
 from ..core.target import Point
 from ..mode.newton import newton_step
 from .density import Density, Trial
-from .fits import Linearised
+from .fits import HeldModel
 
 STAGE = "hidden layers"
 # No step changes log κ² anywhere by more than this, or a learned value by more than half of it.
@@ -39,8 +39,8 @@ class Searcher:
     def __init__(self, density: Density, run: Run, tolerance: float) -> None:
         self.density, self.run, self.tolerance = density, run, tolerance
         self.target, self.layout = density.target, density.space.layout
-        self._linear, self._analysis = self.target.evaluator.model.linear, Analysis()
-        self._latest: tuple[Linearised, Trial] | None = None
+        self._linear, self._analysis = self.target.gaussian, Analysis()
+        self._latest: tuple[HeldModel, Trial] | None = None
 
     def search(self, limit: int) -> tuple[Point, Operator | None]:
         """The best fit under the best top layer, and a preconditioner if Σ must be iterated on."""
@@ -53,7 +53,7 @@ class Searcher:
         }
         top.learned = link | top.learned
         point = replace(trial.point.target, prior=top).at(state.mean)
-        return point, trial.fit.preconditioner if model.way == "probes" else None
+        return point, trial.fit.preconditioner if model.form == "iterative" else None
 
     def _start(self) -> Search:
         model = self._linearise(self.target.at(self.target.prior.mean))
@@ -62,7 +62,7 @@ class Searcher:
         memory = Memory.empty(self.layout)
         return Search(model.point.field, trial.fit.fields, trial.position, *memory)
 
-    def _resume(self, state: Search) -> tuple[Linearised, Trial]:
+    def _resume(self, state: Search) -> tuple[HeldModel, Trial]:
         if self._latest is None:
             model = self._linearise(self.target.at(state.mean))
             self._latest = (
@@ -71,8 +71,8 @@ class Searcher:
             )
         return self._latest
 
-    def _linearise(self, point: Point) -> Linearised:
-        return Linearised(point, self.run.rng("probes"), self._analysis)
+    def _linearise(self, point: Point) -> HeldModel:
+        return HeldModel(point, self.run.rng("probes"), self._analysis)
 
     def _step(self, state: Search, _: np.random.Generator) -> Step[Search]:
         (model, old), memory = self._resume(state), Memory(state.steps, state.changes)
@@ -116,7 +116,7 @@ class Searcher:
         }
 
     def _line_search(
-        self, model: Linearised, old: Trial, direction: Array, tightness: float
+        self, model: HeldModel, old: Trial, direction: Array, tightness: float
     ) -> Trial:
         """Backtrack to a trial of lower cost, or else to the old one.
 
@@ -124,16 +124,14 @@ class Searcher:
         """
         noise, values = self.density.split(direction)
         local = np.abs(old.hidden.tangent(noise[..., None])).max(initial=0.0)
-        length = STRIDE / max(STRIDE, *self.layout.comm.allgather(local), *2 * np.abs(values))
-        slope = self.layout.dot(old.gradient, direction)
-        for _ in range(5):
-            try:
-                position = old.position + length * direction
-                new = self.density.at(position, tightness, model, old.fit.fields)
-            except SolveError:
-                length /= 4
-                continue
-            if (rise := old.rise_to(new)) <= 1e-3 * length * slope:
-                return new
-            length *= max(0.1, -length * slope / (2 * (rise - length * slope)))
-        return old
+        stride = max(STRIDE, *self.layout.comm.allgather(local), *2 * np.abs(values))
+        step = direction * (STRIDE / stride)
+        found = line_search(
+            lambda t: self.density.at(old.position + t * step, tightness, model, old.fit.fields),
+            lambda new, _: old.rise_to(new),
+            self.layout.dot(old.gradient, step),
+            tries=5,
+            sufficient=1e-3,
+            least=0.1,
+        )
+        return found[0] if found else old

@@ -3,26 +3,26 @@
 The marginal likelihood is stationary where the fit to the real data looks like fits to data
 from the prior: as rough, and with residuals as large. That comparison needs traces and no
 determinant, so it serves every prior. The step is Newton's with the average information
-matrix (Gilmour, Thompson, Cullis), in the logarithms of positive values.
+matrix (Gilmour, Thompson, Cullis), in the hyperprior's coordinates.
 """
 
-from collections.abc import Mapping
 from dataclasses import dataclass
 
 import numpy as np
 
 from ...linalg.parallel import Array
-from ...priors.base.protocol import Hyperparameter, Prior
-from ..core.target import Target
+from ..core.target import Point
 from ..gaussian.covariance import Covariance
 from ..gaussian.traces import PrecisionDerivative
+from .hyperprior import Hyperprior
 
 
 @dataclass(frozen=True, eq=False)
 class Evidence:
-    """The slope and curvature of the learned values' log posterior."""
+    """The slope and curvature of the learned values' log posterior, at these `coordinates`."""
 
-    parameters: Mapping[str, Hyperparameter]
+    hyperprior: Hyperprior
+    coordinates: Array
     score: Array
     information: Array
 
@@ -34,32 +34,21 @@ class Evidence:
     def step(self) -> Array:
         """Newton's step, shortened so that no positive value changes by more than a factor e."""
         step = np.linalg.solve(self.information, self.score)
-        positive = [h.role != "level" for h in self.parameters.values()]
+        positive = [h.role != "level" for h in self.hyperprior.guesses.values()]
         return np.asarray(step / np.abs(step[positive]).max(initial=1.0))
 
     def moved(self, step: Array) -> dict[str, float]:
-        return {k: _moved(h, s) for (k, h), s in zip(self.parameters.items(), step, strict=True)}
+        return self.hyperprior.at(self.coordinates + step)
 
     def intervals(self) -> dict[str, tuple[float, float]]:
         width = 1.96 * np.sqrt(np.diag(np.linalg.inv(self.information)))
         low, high = self.moved(-width), self.moved(width)
-        return {name: (low[name], high[name]) for name in self.parameters}
-
-
-def _moved(parameter: Hyperparameter, step: float) -> float:
-    level = parameter.role == "level"
-    return float(parameter.value + step if level else parameter.value * np.exp(step))
-
-
-def hyperparameters(target: Target) -> dict[str, Hyperparameter]:
-    noise = {k: Hyperparameter(v, "amplitude") for k, v in target.likelihood.learned.items()}
-    return {**target.prior.learned, **noise}
+        return {name: (low[name], high[name]) for name in low}
 
 
 def evidence(
-    covariance: Covariance, guesses: Mapping[str, float], rng: np.random.Generator
+    point: Point, covariance: Covariance, hyperprior: Hyperprior, rng: np.random.Generator
 ) -> Evidence:
-    point = covariance.point
     target, prior, layout = point.target, point.target.prior, point.target.layout
     step = -covariance.solve(point.gradient[:, None])
     fit = (point.field - prior.mean)[:, None] + step
@@ -67,14 +56,15 @@ def evidence(
     traces = covariance.traces(rng)
 
     # Each value has a score, and a vector t in data space with information tᵀ(I + JCJᵀ)⁻¹t.
-    parameters = hyperparameters(target)
+    parameters = target.hyperparameters
     score, T = np.zeros(len(parameters)), np.zeros((len(residual), len(parameters)))
     for i, (name, parameter) in enumerate(parameters.items()):
         if part := target.likelihood.unknown_noise.get(name):
             score[i] = residual[part] @ residual[part] - traces.squares(part)
             T[part, i] = np.sqrt(2) * residual[part]
         elif parameter.role == "level":
-            T[:, i] = point.tangent(parameter.indicator(prior.space))[:, 0]
+            shift = hyperprior.spreads[name] * parameter.indicator(prior.space)
+            T[:, i] = point.tangent(shift)[:, 0]
             score[i] = T[:, i] @ residual
         else:
             derivative = PrecisionDerivative(prior, name)
@@ -86,22 +76,6 @@ def evidence(
     left = T - point.tangent(explained)
     information = left.T @ left + layout.gram(explained, prior.precision(explained))
 
-    for i, (name, parameter) in enumerate(parameters.items()):
-        slope, curvature = _hyperprior(prior, parameter, guesses[name])
-        score[i] += slope
-        information[i, i] += curvature
-    return Evidence(parameters, score, information)
-
-
-def _hyperprior(prior: Prior, parameter: Hyperparameter, guess: float) -> tuple[float, float]:
-    """The slope and curvature of a weak log hyperprior."""
-    if parameter.role == "level":
-        ones = parameter.indicator(prior.space)
-        precision = 1e-2 * prior.space.layout.dot(ones, prior.precision(ones))[0]
-        return -precision * (parameter.value - guess), precision
-    if not parameter.power:  # log-normal: probably within a factor e of the first guess
-        return -float(np.log(parameter.value / guess)), 1.0
-    # Penalised complexity (Simpson, Rue, Riebler, Martins, Sørbye): an exponential law that
-    # gives 5% to five times the first guess's complexity or more.
-    complexity = 3 / 5 * (parameter.value / guess) ** parameter.power
-    return parameter.power * (1 - complexity), parameter.power**2 * max(complexity, 0.1)
+    coordinates = hyperprior.coordinates(target.learned)
+    _, slope, curvature = hyperprior.terms(coordinates)
+    return Evidence(hyperprior, coordinates, score - slope, information + np.diag(curvature))

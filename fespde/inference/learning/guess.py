@@ -5,22 +5,31 @@ from dataclasses import replace
 import numpy as np
 
 from ...errors import InputError, SolveError
+from ...linalg.line_search import line_search
 from ...linalg.parallel import Array, total
+from ...models.likelihood import Likelihood
 from ...priors.base.anchored import Anchored
-from ...priors.base.protocol import fluctuations
+from ...priors.base.protocol import Prior, fluctuations
+from ..core.evaluator import Evaluator
 from ..core.target import Point, Target
 
 # A constant whose prior std is this many times that of the rest of the field counts as free.
 FREE = 30.0
 
 
-def first_guess(target: Target, rng: np.random.Generator) -> Target:
-    """The target with its guesses made, and a free constant tied down."""
+def first_guess(
+    prior: Prior,
+    likelihood: Likelihood,
+    evaluator: Evaluator,
+    rng: np.random.Generator,
+    anchor: bool = True,
+) -> Target:
+    """The target with its guesses made, and with `anchor`, a free constant tied down."""
     try:
-        point = target.at(target.prior.mean)
+        point = Target(prior, likelihood, evaluator).at(prior.mean)
     except SolveError as error:
         raise InputError(f"the model fails at the prior's mean: {error}. Check `mean`.") from error
-    space, prior = target.prior.space, target.prior
+    space = prior.space
     shapes = fluctuations(prior, rng, 4)
     shapes -= space.average(shapes)
     spread = float(np.sqrt(space.average(shapes**2).mean()))
@@ -33,8 +42,8 @@ def first_guess(target: Target, rng: np.random.Generator) -> Target:
     target = point.target
 
     constant_precision = total(space.comm, prior.precision(ones).sum())
-    sparse_and_exact = target.evaluator.model.linear and not blind
-    if sparse_and_exact or constant_precision * (FREE * spread) ** 2 > 1:
+    sparse_and_exact = evaluator.model.linear and not blind
+    if not anchor or sparse_and_exact or constant_precision * (FREE * spread) ** 2 > 1:
         return target
     # A held constant only has to be tame: it is taken out of the samples at the end.
     std, gauge = spread * (1.0 if blind else FREE), shapes[:, :1]
@@ -82,15 +91,12 @@ def _guess_level(point: Point) -> Point:
 
 
 def _shifted(point: Point, name: str, shift: float) -> Point | None:
-    for halvings in range(60):
-        target = point.target.updated({name: point.target.learned[name] + shift / 2**halvings})
-        try:
-            trial = target.at(target.prior.mean)
-        except SolveError:
-            continue
-        if trial.misfit <= point.misfit:
-            return trial
-    return None
+    def trial_at(length: float) -> Point:
+        target = point.target.updated({name: point.target.learned[name] + length * shift})
+        return target.at(target.prior.mean)
+
+    found = line_search(trial_at, lambda trial, _: trial.misfit - point.misfit, tries=60)
+    return found[0] if found else None
 
 
 def _guess_amplitude(point: Point, shapes: Array) -> Point:

@@ -40,12 +40,14 @@ def diagnose(traces: Array, unknowns: int) -> Mixing:
     if not np.ptp(nodes, axis=2).all():  # ArviZ counts a constant as independent draws
         return Mixing(np.inf, 0.0, 1.0)
     traces = traces[np.ptp(traces, axis=(1, 2)) > 0]  # the misfit, if no datum sees the field
-    bulk, tail = array_stats.ess(traces), array_stats.ess(traces, method="tail", prob=0.05)
     # ArviZ's own error of a std takes the ESS of the values, which flatters antithetic chains.
     squares = (nodes - nodes.mean(axis=(1, 2), keepdims=True)) ** 2
-    errors = array_stats.mcse(squares, method="mean") / (2 * squares.mean(axis=(1, 2)))
-    r_hat, ess = array_stats.rhat(traces).max(), min(bulk.min(), tail.min())
-    return Mixing(float(r_hat), float(ess), float(np.sqrt(np.mean(errors**2))))
+    with np.errstate(divide="ignore", invalid="ignore"):  # for a value that has not yet moved
+        bulk, tail = array_stats.ess(traces), array_stats.ess(traces, method="tail", prob=0.05)
+        errors = array_stats.mcse(squares, method="mean") / (2 * squares.mean(axis=(1, 2)))
+        r_hat, ess = array_stats.rhat(traces).max(), min(bulk.min(), tail.min())
+    mixing = Mixing(float(r_hat), float(ess), float(np.sqrt(np.mean(errors**2))))
+    return mixing if np.isfinite(r_hat) else Mixing(np.inf, 0.0, 1.0)
 
 
 def mixing_checks(mixing: Mixing, r_hat: float, ess: float) -> list[Check]:

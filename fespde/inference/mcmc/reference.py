@@ -6,28 +6,30 @@ from functools import cached_property
 
 import numpy as np
 
-from ...linalg.low_rank import block_krylov
+from ...linalg.low_rank import LowRank
 from ...linalg.parallel import Array
 from ...priors.base.protocol import fluctuations
+from ..core.linearised import Linearised
 from ..core.target import Point, Target
-from ..gaussian.covariance import FEW_DATA, LOW_RANK_BYTES
+from ..gaussian.covariance import low_rank
 
 
 @dataclass(frozen=True, eq=False)
 class Gaussian:
     """N(centre, Σ) with Σ = C − AAᵀ, whose precision is Q + QA diag(1 + λ) AᵀQ.
 
-    A is `reduction` and λ is `eigenvalues`. Any rank makes a Gaussian; rank 0 has the prior's C.
+    A and λ are those of `update`. Any rank makes a Gaussian; rank 0 has the prior's C.
     """
 
     target: Target
     centre: Array
-    reduction: Array
-    eigenvalues: Array
+    update: LowRank
 
     @classmethod
     def of_prior(cls, target: Target) -> "Gaussian":
-        return cls(target, target.prior.mean, np.empty((target.layout.size, 0)), np.empty(0))
+        none = np.empty((target.layout.size, 0)), np.empty(0), np.empty((0, 0))
+        update = LowRank(target.layout, target.prior.covariance, *none, False)
+        return cls(target, target.prior.mean, update)
 
     @classmethod
     def fitted(cls, centre: Array, points: Sequence[Point], rng: np.random.Generator) -> "Gaussian":
@@ -35,27 +37,25 @@ class Gaussian:
         target, weight = points[0].target, len(points) ** -0.5
 
         def tangent(fields: Array) -> Array:
-            return np.asarray(weight * np.vstack([point.tangent(fields) for point in points]))
+            return np.vstack([point.tangent(target.constrain(weight * fields)) for point in points])
 
         def adjoint(data: Array) -> Array:
             parts = zip(points, np.split(data, len(points)), strict=True)
             return np.asarray(weight * sum(point.adjoint(part) for point, part in parts))
 
-        def covariance(loads: Array) -> Array:
-            return target.constrain(target.prior.covariance(loads))
+        stacked = Linearised(target.prior, len(points) * len(points[0].values), tangent, adjoint)
+        update = low_rank(stacked, rng, copies=2).above(0.01)  # both A and QA are kept
+        target.constrain(update.reduction)
+        return cls(target, target.prior.mean + target.constrain(centre - target.prior.mean), update)
 
-        # Both A and QA are kept.
-        rank = min(FEW_DATA, max(int(LOW_RANK_BYTES / 16 / target.layout.global_size), 32))
-        data = len(points) * len(target.likelihood.data)
-        update = block_krylov(target.layout, covariance, tangent, adjoint, data, rank, rng)
-        centre = target.prior.mean + target.constrain(centre - target.prior.mean)
-        informed = update.eigenvalues > 0.01
-        return cls(target, centre, update.reduction[:, informed], update.eigenvalues[informed])
+    @property
+    def eigenvalues(self) -> Array:
+        return self.update.eigenvalues
 
     @cached_property
     def directions(self) -> Array:
         """QA, whose columns read off what the data inform, the best informed first."""
-        A = self.reduction
+        A = self.update.reduction
         return self.target.prior.precision(np.ascontiguousarray(A)) if A.shape[1] else A
 
     @cached_property
@@ -66,14 +66,10 @@ class Gaussian:
     def deviations(self, rng: np.random.Generator, count: int) -> Array:
         """A batch of draws from N(0, Σ)."""
         draws = self.target.constrain(fluctuations(self.target.prior, rng, count))
-        root = np.sqrt(1 + self.eigenvalues)[:, None]
-        components = self.target.layout.gram(self.directions, draws)
-        return np.asarray(draws - self.reduction @ (root / (root + 1) * components))
+        return self.update.narrowed(draws, self.target.layout.gram(self.directions, draws))
 
     def covariance(self, load: Array) -> Array:
-        target, A = self.target, self.reduction
-        product = target.constrain(target.prior.covariance(load[:, None]))[:, 0]
-        return np.asarray(product - A @ target.layout.gram(A, load))
+        return self.target.constrain(self.update.covariance(load[:, None]))[:, 0]
 
     def precision(self, vectors: Array) -> Array:
         B = self.directions

@@ -14,6 +14,7 @@ import numpy as np
 
 from ...errors import SolveError
 from ...linalg.parallel import Array
+from .frame import Draws
 from .reference import Gaussian
 
 DRAWS = 20  # of each chain in one iteration
@@ -36,15 +37,6 @@ class Proposal(NamedTuple):
 
     position: Position | None
     log_ratio: float
-
-
-class Stretch(NamedTuple):
-    """A chain's draws in one iteration. `log_step` is averaged over their second half."""
-
-    draws: Array
-    data_costs: Array
-    log_step: float
-    counts: Counter[str]
 
 
 def turn(offset: Array, velocity: Array, angle: float) -> tuple[Array, Array]:
@@ -77,13 +69,12 @@ class Sampler(ABC):
         gaussian, target = self.gaussian, self.gaussian.target
         self.counts["solves"] += 1 + self.uses_gradients
         prediction = target.evaluator.solve(gaussian.centre + offset, target.tolerance)
-        residual = target.likelihood.residual(prediction.values)
-        data_cost = float(residual @ residual) / 2
+        data_cost = target.likelihood.cost(prediction.values)
         remainder, gradient = gaussian.remainder(offset)
         kick = gradient
         if self.uses_gradients:
-            weights = residual / target.likelihood.noise
-            gradient = gradient - prediction.adjoint(weights[:, None])[:, 0]
+            weights = target.likelihood.slope(prediction.values)
+            gradient = gradient + prediction.adjoint(weights[:, None])[:, 0]
             kick = gaussian.covariance(gradient)
         return Position(offset, data_cost, data_cost + remainder, gradient, kick)
 
@@ -93,8 +84,8 @@ class Sampler(ABC):
         work = -time * self.gaussian.target.layout.dot(here.gradient, velocity + change / 2)
         return velocity + change, float(work)
 
-    def advance(self, start: Array, log_step: float, gain: float) -> Stretch:
-        """Go on from the field `start`. A `gain` above 0 adapts the step, and so is for warm-up."""
+    def advance(self, start: Array, log_step: float, gain: float) -> tuple[float, Draws]:
+        """The log of the step, and draws that trace the data's cost. A `gain` adapts steps."""
         centre, here = self.gaussian.centre, self.position(start - self.gaussian.centre)
         draws, data_costs = np.empty((len(start), DRAWS)), np.empty(DRAWS)
         log_steps = []
@@ -107,7 +98,7 @@ class Sampler(ABC):
                 log_steps.append(log_step)
             draws[:, i], data_costs[i] = centre + here.offset, here.data_cost
         settled = float(np.mean(log_steps[len(log_steps) // 2 :]))
-        return Stretch(draws, data_costs, settled, self.counts)
+        return settled, Draws(draws, data_costs[:, None], self.counts)
 
 
 class Metropolis(Sampler):

@@ -1,25 +1,21 @@
 """The posterior's mode, and the Gaussian about it."""
 
 from dataclasses import dataclass
-from typing import Literal, get_args
+from typing import Literal
 
-import numpy as np
-
-from ...errors import InputError, unknown_name
 from ..checks.checks import curvature_checks
-from ..core.method import ErrorBars, Outcome, require_at_least
+from ..core.method import ErrorBars, Outcome, require_valid
 from ..core.pushforward import has_curved_prior
 from ..core.run import Run
 from ..core.target import Target
 from ..gaussian.error_bars import gauss_newton_error_bars
 from .newton import gauss_newton
+from .non_centred import TargetMethod
 from .quasi_newton import descend
-
-Optimizer = Literal["gauss-newton", "lbfgs"]
 
 
 @dataclass(frozen=True, kw_only=True)
-class MAP:
+class MAP(TargetMethod):
     """The most probable field. It gives no error bars.
 
     optimizer: inexact "gauss-newton" steps, or "lbfgs", whose many steps cost one gradient each.
@@ -28,14 +24,12 @@ class MAP:
     tolerance: stop when a step is this fraction of the way from the prior's mean.
     """
 
-    optimizer: Optimizer | None = None
+    optimizer: Literal["gauss-newton", "lbfgs"] | None = None
     max_iterations: int | None = None
     tolerance: float = 1e-3
 
     def __post_init__(self) -> None:
-        if self.optimizer not in (None, *get_args(Optimizer)):
-            raise InputError(unknown_name("optimizer", self.optimizer, get_args(Optimizer)))
-        require_at_least(self, max_iterations=1, tolerance=0)
+        require_valid(self, max_iterations=1, tolerance=0)
 
     def fit(self, target: Target, run: Run) -> Outcome:
         if self.optimizer == "lbfgs" or (self.optimizer is None and has_curved_prior(target)):
@@ -43,10 +37,8 @@ class MAP:
         else:
             mode = gauss_newton(target, run, self.max_iterations or 100, self.tolerance)
             converged = run.stages["mode"].converged
-        unknown = np.full_like(mode.mean, np.nan)
-        bars = ErrorBars(unknown, unknown, np.empty((len(unknown), 0)), "none: the mode alone")
         point = target.updated(mode.learned).at(mode.mean)
-        return Outcome(point, bars, converged, mode.intervals)
+        return Outcome(point, ErrorBars.none(len(mode.mean)), converged, mode.intervals)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -63,7 +55,7 @@ class Laplace(MAP):
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        require_at_least(self, samples=8)
+        require_valid(self, samples=8)
 
     def fit(self, target: Target, run: Run) -> Outcome:
         mode = super().fit(target, run)

@@ -4,12 +4,12 @@ from dataclasses import dataclass, field, replace
 from typing import TypeVar
 
 from ...linalg.parallel import Array
-from ...priors.base.protocol import fluctuations
 from ..core.run import Run
-from ..core.target import Point, Target
+from ..core.target import Point
 from ..gaussian.covariance import Covariance, invert
-from ..gaussian.stand_in import DRAWS, needs_stand_in, with_stand_in
+from ..gaussian.stand_in import rough_prior
 from ..learning.evidence import evidence
+from ..learning.hyperprior import Hyperprior
 
 
 @dataclass(frozen=True, eq=False)
@@ -24,24 +24,14 @@ class Mode:
 State = TypeVar("State", bound=Mode)
 
 
-def rough(point: Point, run: Run) -> Point:
-    if not needs_stand_in(point):
-        return point
-    return with_stand_in(point, fluctuations(point.target.prior, run.rng("stand-in"), DRAWS))
-
-
 def learning_step(
-    point: Point, state: State, first: Target, run: Run
+    point: Point, state: State, hyperprior: Hyperprior, run: Run
 ) -> tuple[Point, State, bool, Covariance]:
-    """The point and the state with better learned values, whether the old had settled, and Σ.
-
-    `first` holds the first guesses, about which the hyperpriors lie.
-    """
-    covariance = invert(rough(point, run), run.rng("basis"))
-    if covariance.point is not point:
-        covariance = covariance.preconditioning(point)
+    """The point and the state with better learned values, whether the old had settled, and Σ."""
+    rough = point.linearised(rough_prior(point, run.rng("stand-in")))
+    covariance = invert(rough, run.rng("basis")).preconditioning(point.target.prior)
     # The same probes in every iteration, so that there is a point to converge to.
-    learning = evidence(covariance, first.learned, run.rng("evidence"))
+    learning = evidence(point, covariance, hyperprior, run.rng("evidence"))
     change = learning.step()
     if state.last_step and change @ learning.information @ state.last_step < 0:
         change /= 2  # the last step overshot

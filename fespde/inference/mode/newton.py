@@ -6,14 +6,17 @@ from functools import cache
 
 import numpy as np
 
-from ...errors import SolveError
 from ...linalg.krylov import conjugate_gradients
+from ...linalg.line_search import line_search
 from ...linalg.parallel import Array, Operator
+from ...priors.base.protocol import Space
 from ..core.pushforward import has_curved_prior
-from ..core.run import Numbered, Run, Step
+from ..core.run import Run, Step
 from ..core.target import Point, Target
 from ..gaussian.covariance import factorised
-from .mode import Mode, learning_step, rough
+from ..gaussian.stand_in import rough_prior
+from ..learning.hyperprior import Hyperprior
+from .mode import Mode, learning_step
 from .quasi_newton import STEPS_A_NEWTON_STEP, descend
 
 
@@ -30,14 +33,13 @@ def newton_step(
     step = target.constrain(solution.vectors[:, 0])
     decrement, slope = layout.dot(step, downhill[:, 0]), layout.dot(step, tilt)
     doubt = target.accuracy * np.sqrt(len(point.residual))  # what inexact solves do to a cost
-    for length in 0.5 ** np.arange(20):
-        try:
-            trial = target.at(point.field + length * step)
-        except SolveError:
-            continue
-        if trial.cost + length * slope <= point.cost - 0.1 * length * decrement + doubt:
-            return trial, decrement
-    return point, decrement
+    found = line_search(
+        lambda length: target.at(point.field + length * step),
+        lambda trial, length: trial.cost + length * slope - point.cost - doubt,
+        -decrement,
+        sufficient=0.1,
+    )
+    return found[0] if found else point, decrement
 
 
 def find_mode(target: Target, run: Run, max_iterations: int, tolerance: float) -> Mode:
@@ -53,23 +55,23 @@ def gauss_newton(
     max_iterations: int,
     tolerance: float,
     stage: str = "mode",
-    spaces: Mapping[str, Numbered] | None = None,
+    spaces: Mapping[str, Space] | None = None,
 ) -> Mode:
     """Stop when the step is `tolerance` of the mode's distance from the prior's mean."""
     target = replace(target, accuracy=min(target.accuracy, max(tolerance, 1e-8) / 30))
     latest: list[Point] = []
-    linear = target.evaluator.model.linear
+    linear, hyperprior = target.gaussian, Hyperprior.about(target, run.rng("values"))
 
     @cache
     def fixed_preconditioner() -> Operator:
         point = target.at(target.prior.mean)
-        exact = factorised(point) if linear else None  # its Hessian never changes
-        return exact.solve if exact else rough(point, run).target.prior.covariance
+        exact = factorised(point.linearised()) if linear else None  # its Hessian never changes
+        return exact.solve if exact else rough_prior(point, run.rng("stand-in")).covariance
 
     def step(state: Mode, rng: np.random.Generator) -> Step[Mode]:
         point = latest.pop() if latest else target.updated(state.learned).at(state.mean)
         if state.learned:
-            point, state, settled, covariance = learning_step(point, state, target, run)
+            point, state, settled, covariance = learning_step(point, state, hyperprior, run)
             preconditioner, forcing = covariance.preconditioner, 1e-3
         else:
             settled = True
@@ -77,8 +79,7 @@ def gauss_newton(
         new, decrement = newton_step(point, preconditioner, 200, forcing)
         latest.append(new)
 
-        energy = 2 * new.cost - float(new.residual @ new.residual)
-        size = float(np.sqrt(max(decrement, 0.0) / max(energy, 1.0)))
+        size = float(np.sqrt(max(decrement, 0.0) / max(new.energy, 1.0)))
         state = replace(state, mean=new.field, forcing=np.clip(size, 0.01, 0.3))
         record = {"misfit": new.misfit, "cost": new.cost, "step": size, **state.learned}
         return Step(state, record, settled and size < tolerance and forcing < 0.1)

@@ -1,17 +1,19 @@
-"""A method for Gaussian priors on the latent vector of a prior that is a function of one."""
+"""Methods that fit an unknown with a Gaussian prior: the field, or a latent vector behind it."""
 
+from abc import abstractmethod
 from dataclasses import replace
 from typing import cast
 
 import numpy as np
 
-from ...errors import SolveError
 from ...linalg.parallel import Array
-from ...priors.base.non_gaussian import Layered, NonCentred, Saturating, Transformed
+from ...models.likelihood import Likelihood
+from ...priors.base.non_gaussian import AnyPrior, Layered, NonCentred, Saturating, Transformed
 from ...priors.base.protocol import Prior, fluctuations
 from ..checks.checks import resolution_checks
 from ..checks.residuals import fit_checks
-from ..core.method import ErrorBars, Method, Outcome
+from ..core.evaluator import Evaluator
+from ..core.method import ErrorBars, Method, Outcome, Task
 from ..core.posterior import Check
 from ..core.pushforward import Composed, composed, field_target
 from ..core.run import Run
@@ -23,28 +25,46 @@ TRIED = 16  # samples whose fit to the data is checked
 LOOSE = 3.0  # times the noise
 
 
-def latent_target(prior: NonCentred, target: Target) -> Target:
-    """`target`, which is the field's, as a function of the prior's latent vector."""
-    evaluator = replace(target.evaluator, model=Composed(prior, target.evaluator.model))
-    return Target(cast(Prior, prior.latent), target.likelihood, evaluator)
+class TargetMethod(Method):
+    @abstractmethod
+    def fit(self, target: Target, run: Run) -> Outcome: ...
+
+    def prepare(
+        self, prior: AnyPrior, likelihood: Likelihood, evaluator: Evaluator, run: Run
+    ) -> Task:
+        if not isinstance(prior, NonCentred):
+            target = first_guess(prior, likelihood, evaluator, run.rng("guess"))
+            return Task(prior.space, lambda: self.fit(target, run))
+        latent, through = _latent(prior, evaluator)
+        target = first_guess(latent, likelihood, through, run.rng("guess"))
+        return Task(latent.space, lambda: _fit_latent(self, prior, target, run))
 
 
-def top_layer_target(prior: Layered, target: Target, run: Run) -> tuple[Layered, Target]:
+def _latent(prior: NonCentred, evaluator: Evaluator) -> tuple[Prior, Evaluator]:
+    """The latent vector's prior, and the model as a function of that vector."""
+    return cast(Prior, prior.latent), replace(evaluator, model=Composed(prior, evaluator.model))
+
+
+def top_layer_target(
+    prior: Layered, likelihood: Likelihood, evaluator: Evaluator, run: Run
+) -> tuple[Layered, Target]:
     """The prior with its first guesses made, and the target with the hidden layers at zero."""
-    target = first_guess(replace(target, prior=prior.given(prior.hidden.mean)), run.rng("guess"))
-    prior = prior.updated(target.learned)
-    return prior, replace(target, prior=prior.given(prior.hidden.mean), held=False)
+    top = prior.given(prior.hidden.mean)
+    target = first_guess(top, likelihood, evaluator, run.rng("guess"), anchor=False)
+    return prior.updated(target.learned), target
 
 
-def fit_latent(method: Method, prior: NonCentred, target: Target, run: Run) -> Outcome:
+def _fit_latent(method: TargetMethod, prior: NonCentred, target: Target, run: Run) -> Outcome:
     """Fit the latent vector, and give the outcome as the field's."""
     intervals, checks = {}, []
     if isinstance(prior, Layered) and prior.learned:
         # These values lie inside the transform, where the latent vector's evidence cannot see them.
-        prior, top = top_layer_target(prior, field_target(target), run)
+        evaluator = field_target(target).evaluator
+        prior, top = top_layer_target(prior, target.likelihood, evaluator, run)
         mode = gauss_newton(top, run, 100, 1e-2, "top layer", {"mean": prior.space})
         prior, intervals = prior.updated(mode.learned), mode.intervals
-        target = latent_target(prior, top.updated(mode.learned))
+        latent, through = _latent(prior, evaluator)
+        target = Target(latent, top.likelihood.updated(mode.learned), through)
         if not run.stages["top layer"].converged:
             checks.append(Check("learning", False, "The learned values did not settle. Give them."))
 
@@ -64,9 +84,7 @@ def _pushed_gaussian(prior: NonCentred, outcome: Outcome, run: Run) -> Outcome:
     target, at = field_target(latent.target), prior.transform(latent.field)
     checks = [*fit_checks(latent), *outcome.checks]
     if not (count := bars.deviations.shape[1]):
-        unknown = np.full_like(at.values, np.nan)
-        bars = ErrorBars(unknown, unknown, np.empty((len(unknown), 0)), bars.description)
-        point = target.at(at.values)
+        point, bars = target.at(at.values), ErrorBars.none(len(at.values))
         return replace(outcome, point=point, error_bars=bars, checks=checks, fields=at.fields)
 
     with run.costs.timed("error_bars"):
@@ -93,13 +111,8 @@ def _either_side(at: Transformed, deviations: Array) -> tuple[Array, dict[str, A
 
 
 def _sample_fit(target: Target, samples: Array, best: float) -> Check:
-    def misfit(field: Array) -> float:
-        try:
-            return target.at(field).misfit
-        except SolveError:
-            return np.inf
-
-    typical = float(np.median([misfit(x) for x in samples.T]))
+    residuals = [target.likelihood.residual(values) for values in target.predictions(samples).T]
+    typical = float(np.median(np.sqrt(np.mean(np.square(residuals), axis=1))))
     message = f"A typical sample misses the data by {typical:.2g} times the noise (rms)."
     if not (passed := typical < LOOSE * max(best, 1.0)):
         message += (

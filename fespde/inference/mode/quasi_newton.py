@@ -4,11 +4,12 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from ...errors import SolveError
-from ...linalg.lbfgs import Memory, line_search
+from ...linalg.lbfgs import Memory
+from ...linalg.line_search import line_search
 from ...linalg.parallel import Array
 from ..core.run import Run, Step
 from ..core.target import Point, Target
+from ..learning.hyperprior import Hyperprior
 from .mode import Mode, learning_step
 
 STEPS_A_NEWTON_STEP = 20  # about as many cost the same
@@ -33,6 +34,7 @@ def descend(target: Target, run: Run, max_iterations: int, tolerance: float) -> 
     """
     target = replace(target, accuracy=min(target.accuracy, max(tolerance, 1e-8) / 100))
     layout, latest, empty = target.layout, list[Point](), Memory.empty(target.layout)
+    hyperprior = Hyperprior.about(target, run.rng("values"))
 
     def step(state: Descent, rng: np.random.Generator) -> Step[Descent]:
         point = latest.pop() if latest else target.updated(state.learned).at(state.mean)
@@ -40,14 +42,14 @@ def descend(target: Target, run: Run, max_iterations: int, tolerance: float) -> 
         new, memory = _advance(point, memory) or _advance(point, empty) or (point, empty)
         costs = [*costs, new.cost]
 
-        energy = max(2 * new.cost - float(new.residual @ new.residual), 1.0)
+        energy = max(new.energy, 1.0)
         size = float(np.sqrt(2 * (costs[-1 - WINDOW :][0] - new.cost) / energy))
         stuck = new is point
         done = stuck or (len(costs) > WINDOW and size < tolerance)
         # Where no step lowers the cost, the gradient tells round-off from a wrong derivative.
         stalled = stuck and _squared_gradient(point) > energy
         if state.learned and (done or len(costs) > BETWEEN_LEARNING):
-            new, state, settled, _ = learning_step(new, state, target, run)
+            new, state, settled, _ = learning_step(new, state, hyperprior, run)
             done, costs = done and settled, []
         latest.append(new)
         costs = costs if state.learned else costs[-WINDOW:]
@@ -56,20 +58,23 @@ def descend(target: Target, run: Run, max_iterations: int, tolerance: float) -> 
         return Step(state, record, done)
 
     def _advance(point: Point, memory: Memory) -> tuple[Point, Memory] | None:
-        def along(change: Array) -> Point | None:
-            try:
-                return point.target.at(point.field + change)
-            except SolveError:
-                return None
-
         def covariance(loads: Array) -> Array:
             return target.constrain(point.target.prior.covariance(loads))
 
         direction = memory.direction(layout, point.gradient, covariance)
-        if not (found := line_search(layout, along, point, direction)):
+        slope = float(layout.dot(point.gradient, direction))
+        found = line_search(
+            lambda length: point.target.at(point.field + length * direction),
+            lambda trial, _: trial.cost - point.cost,
+            slope,
+            tries=25,
+            least=0.1,
+            steep=lambda trial: layout.dot(trial.gradient, direction) < 0.9 * slope,
+        )
+        if not found:
             return None
-        new, change = found
-        return new, memory.extended(layout, change, new.gradient - point.gradient)
+        new, length = found
+        return new, memory.extended(layout, length * direction, new.gradient - point.gradient)
 
     def start() -> Descent:
         return Descent(target.prior.mean, target.learned, **empty._asdict())

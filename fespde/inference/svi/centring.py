@@ -10,10 +10,11 @@ import numpy as np
 
 from ...errors import SolveError
 from ...linalg.krylov import conjugate_gradients
+from ...linalg.low_rank import LowRank
 from ...linalg.parallel import Array, Operator
 from ...priors.base.protocol import fluctuations
 from ..core.target import Point
-from ..gaussian.covariance import FEW_DATA, Covariance, LowRankCovariance, invert
+from ..gaussian.covariance import MOST_RANK, Covariance, LowRankCovariance, invert
 
 UNINFORMED_SAMPLES = 32
 REACH = 0.1  # of the finite differences, in stds
@@ -25,9 +26,9 @@ def recentre(point: Point, tilt: Array, q_covariance: Operator, rng: np.random.G
     It is not repeated: a tilt belongs to its point, and misleads along a curved valley.
     """
     target = point.target
-    if len(point.residual) <= FEW_DATA or target.evaluator.model.linear:
-        covariance = invert(point, rng)
-        step = covariance.solve((point.gradient + best_tilt(covariance, tilt, rng))[:, None])
+    if len(point.residual) <= MOST_RANK or target.gaussian:
+        covariance = invert(point.linearised(), rng)
+        step = covariance.solve((point.gradient + best_tilt(point, covariance, tilt, rng))[:, None])
     else:
         # Only q's own tilt is at hand. With it, an exact solve moves the mean far along directions
         # that the data hardly see, perhaps by the tilt's noise. Truncated CG leaves those alone.
@@ -42,32 +43,32 @@ def recentre(point: Point, tilt: Array, q_covariance: Operator, rng: np.random.G
     return moved if moved.cost < point.cost + len(point.residual) else point
 
 
-def best_tilt(covariance: Covariance, fallback: Array, rng: np.random.Generator) -> Array:
+def best_tilt(
+    point: Point, covariance: Covariance, fallback: Array, rng: np.random.Generator
+) -> Array:
     """q's own tilt is the `fallback`, for where the informed directions are too many."""
-    if covariance.point.target.evaluator.model.linear:
+    if point.target.gaussian:
         return np.zeros_like(fallback)
     if isinstance(covariance, LowRankCovariance):
-        return _second_order_tilt(covariance, rng)
+        return _second_order_tilt(point, covariance.update, rng)
     return fallback
 
 
-def _second_order_tilt(covariance: LowRankCovariance, rng: np.random.Generator) -> Array:
+def _second_order_tilt(point: Point, update: LowRank, rng: np.random.Generator) -> Array:
     """½ Σᵢ ∇³cost[sᵢ, sᵢ] over the columns sᵢ of a square root of Σ.
 
     Plain samples would drown it in cross terms between informed and uninformed directions. So
     each informed direction is taken by itself, and only the rest is sampled. As in Gauss-Newton,
     terms with the residual are left out: the data are replaced by the prediction.
     """
-    point, update = covariance.point, covariance.update
     target = replace(point.target, accuracy=1e-5)
     exact = target.at(point.field).values
     target = replace(target, likelihood=target.likelihood.with_data(exact))
-    informed = update.eigenvalues > 0.01
-    eigenvalues = update.eigenvalues[informed]
-    columns = update.reduction[:, informed] / np.sqrt(eigenvalues)
+    update = update.above(0.01)
+    columns = update.reduction / np.sqrt(update.eigenvalues)
     rest = fluctuations(target.prior, rng, UNINFORMED_SAMPLES)
     along = target.layout.gram(columns, target.prior.precision(rest))
-    rest -= columns @ ((1 + eigenvalues[:, None]) * along)
+    rest -= columns @ ((1 + update.eigenvalues[:, None]) * along)
     columns = np.hstack([columns, target.constrain(rest) / np.sqrt(UNINFORMED_SAMPLES)])
 
     tilt = np.zeros_like(point.field)

@@ -120,9 +120,8 @@ class NaturalAscent:
         bias = values.mean(axis=1) - point.values
         bias[self._apart] = 0.0
         tilt = gradients.mean(axis=1) - _biased(sampled, bias).misfit_gradient
-        bias, tilt = (
-            old + memory * (new - old) for old, new in [(state.bias, bias), (state.tilt, tilt)]
-        )
+        bias = bias + (1 - memory) * (np.array(state.bias) - bias)
+        tilt = tilt + (1 - memory) * (state.tilt - tilt)
 
         curvature, boldness = odd + target.prior.precision(z), 0.5 / (1 + state.steps / 200)
         factor, change = self._climb(factor, r, curvature, sampled.hessian, boldness, rng)
@@ -229,8 +228,7 @@ def _maximise(state: NaturalState, point: Point, informed: Array) -> tuple[Natur
         name: damped(np.mean(point.residual[part] ** 2) / max(1 - informed[part].mean(), 0.2))
         for name, part in likelihood.unknown_noise.items()
     }
-    energy = 2 * point.cost - point.residual @ point.residual
-    scale = damped(energy / informed.sum()) if learns_amplitude(target.prior) else 1.0
+    scale = damped(point.energy / informed.sum()) if learns_amplitude(target.prior) else 1.0
     learned = maximised_prior(target.prior, point.field, scale)
     learned |= {name: state.learned[name] * factor for name, factor in noise.items()}
 

@@ -5,14 +5,15 @@ everywhere and preconditions badly. So they join LLᵀ as an exact term of low r
 """
 
 import numpy as np
-from scipy.linalg import cho_factor, cho_solve
+from scipy import sparse
 
-from ...linalg.low_rank import BLOCK
-from ...linalg.parallel import Array, Indices, Operator
+from ...linalg.parallel import Indices, Operator
 from ...linalg.triangular.factor import TriangularFactor
 from ...models.likelihood import Likelihood
+from ..core.linearised import Linearised
 from ..core.target import Point
-from ..gaussian.covariance import FEW_DATA
+from ..gaussian.covariance import MOST_RANK, in_data_space
+from ..gaussian.stand_in import under_factor
 
 MOST = 200  # measurements, each of which costs an adjoint solve an iteration
 
@@ -20,7 +21,7 @@ MOST = 200  # measurements, each of which costs an adjoint solve an iteration
 def small_sets(likelihood: Likelihood) -> Indices:
     """Their rows in the data vector."""
     rows = np.zeros(0, dtype=int)
-    if len(likelihood.data) > FEW_DATA:
+    if len(likelihood.data) > MOST_RANK:
         for part in sorted(likelihood.parts, key=lambda part: part.stop - part.start):
             if len(rows) + part.stop - part.start <= MOST:
                 rows = np.r_[rows, part]
@@ -28,17 +29,10 @@ def small_sets(likelihood: Likelihood) -> Indices:
 
 
 def covariance_with(rows: Indices, point: Point, L: TriangularFactor) -> Operator:
-    """(LLᵀ + JᵀJ)⁻¹ for these rows of J, by Woodbury's identity with W = L⁻¹Jᵀ."""
+    """(LLᵀ + JᵀJ)⁻¹ for these rows of J."""
     if not len(rows):
         return L.covariance
-    layout, W = point.target.layout, np.empty((len(point.field), len(rows)))
-    for start in range(0, len(rows), BLOCK):
-        units = np.arange(len(point.residual))[:, None] == rows[start : start + BLOCK]
-        W[:, start : start + BLOCK] = L.solve(point.adjoint(units.astype(float)))
-    capacitance = cho_factor(np.eye(len(rows)) + layout.gram(W, W))
-
-    def covariance(loads: Array) -> Array:
-        y = L.solve(loads)
-        return L.solve_transposed(y - W @ cho_solve(capacitance, layout.gram(W, y)))
-
-    return covariance
+    choice = sparse.eye_array(len(point.values), format="csr")[rows]
+    products = (lambda x: choice @ point.tangent(x)), (lambda y: point.adjoint(choice.T @ y))
+    problem = Linearised(under_factor(point.target.prior, L), len(rows), *products)
+    return in_data_space(problem).solve

@@ -1,29 +1,44 @@
 """Stochastic variational inference with a sparse factor."""
 
 from dataclasses import dataclass, replace
-from typing import Any, Literal, get_args, get_origin, get_type_hints
+from functools import partial
+from typing import Literal, Protocol, TypeVar
 
 import numpy as np
 
-from ...errors import InputError, unknown_name
-from ...priors.base.protocol import fluctuations
+from ...errors import InputError
+from ...fem.space import FieldSpace
+from ...linalg.parallel import Array, Operator
+from ...models.protocol import Model
+from ...priors.base.non_gaussian import AnyPrior, NonCentred
 from ..checks.checks import curvature_checks, uncalibrated
-from ..core.method import ErrorBars, Outcome, require_at_least
-from ..core.run import Run
-from ..core.target import Target
-from ..gaussian.covariance import FEW_DATA
-from ..gaussian.error_bars import gauss_newton_error_bars, sample_count, std_of
+from ..core.method import ErrorBars, Outcome, require_valid
+from ..core.run import Run, Step
+from ..core.target import Point, Target
+from ..gaussian.covariance import MOST_RANK
+from ..gaussian.error_bars import gauss_newton_error_bars, prior_std, sample_count, std_of
 from ..gaussian.patterns import OrderName, PatternName, build_pattern
 from ..mode.newton import find_mode
+from ..mode.non_centred import TargetMethod
 from .adam_ascent import AdamAscent, AdamState
 from .centring import best_tilt, recentre
 from .families import CovarianceFactor, Family, PrecisionFactor
 from .natural_ascent import NaturalAscent, NaturalState
 from .vbem import closed_form
 
+State = TypeVar("State", NaturalState, AdamState)
+
+
+class Ascent(Protocol[State]):
+    def start(self, mean: Array, rng: np.random.Generator) -> State: ...
+    def step(self, state: State, rng: np.random.Generator) -> Step[State]: ...
+    def family(self, factor: Array) -> Family: ...
+    def covariance(self, state: State, point: Point) -> Operator: ...
+    def tilt(self, state: State, point: Point) -> Array: ...
+
 
 @dataclass(frozen=True, kw_only=True)
-class SVI:
+class SVI(TargetMethod):
     """Fit q = N(μ, (LLᵀ)⁻¹) with a sparse L, and take the error bars from the curvature at μ.
 
     max_iterations, batch: an iteration solves for `batch` samples of q.
@@ -57,18 +72,22 @@ class SVI:
     natural_gradient: Literal["full", "mean", "none"] = "full"
 
     def __post_init__(self) -> None:
-        require_at_least(
+        require_valid(
             self, max_iterations=1, tolerance=0, batch=2, samples=8, neighbours=1, learning_rate=0
         )
-        for name, hint in get_type_hints(SVI).items():
-            choices = get_args(hint)
-            if get_origin(hint) is Literal and getattr(self, name) not in choices:
-                raise InputError(unknown_name(name, getattr(self, name), choices))
-        if self.optimizer == "natural" and (self.factor, self.natural_gradient) != (
-            "precision",
-            "full",
-        ):
+        factor = self.factor, self.natural_gradient
+        if self.optimizer == "natural" and factor != ("precision", "full"):
             raise InputError('factor and natural_gradient apply to optimizer "adam" or "adamax".')
+
+    @classmethod
+    def refusal(cls, prior: AnyPrior, model: Model) -> str:
+        if not isinstance(prior, NonCentred) or isinstance(prior.latent.space, FieldSpace):
+            return ""
+        return (
+            "needs neighbours on the mesh for each unknown, but the unknowns of this"
+            f' {type(prior).__name__} are white noise that lies on none. Choose "laplace", "map" or'
+            ' "mcmc".'
+        )
 
     def fit(self, target: Target, run: Run) -> Outcome:
         space, mean, intervals = target.prior.space, target.prior.mean, {}
@@ -76,22 +95,31 @@ class SVI:
             raise InputError('the "full" pattern is dense, and serves up to 500 unknowns.')
         if self.start == "prior" and not closed_form(target.prior):
             raise InputError('VB-EM learns no range. Give it, or choose start = "mode".')
-        few = len(target.likelihood.data) <= FEW_DATA or not closed_form(target.prior)
+        few = len(target.likelihood.data) <= MOST_RANK or not closed_form(target.prior)
         from_mode = self.start == "mode" or (self.start == "auto" and few)
         if from_mode:
             mode = find_mode(target, run, max_iterations=100, tolerance=1e-2)
             target, mean, intervals = target.updated(mode.learned), mode.mean, mode.intervals
 
-        learning = bool(target.learned) and not from_mode
-        ascent: Any = self._ascent(target, run, learning)
-        kind = NaturalState if isinstance(ascent, NaturalAscent) else AdamState
-        state: Any = run.iterate(
-            "svi",
-            kind,
-            lambda: ascent.start(mean, run.rng("start")),
-            ascent.step,
-            self.max_iterations,
-        )
+        with run.costs.timed("setup"):
+            pattern = build_pattern(space, self.pattern, self.order, self.neighbours)
+        shared = (pattern, self.batch, self.tolerance, bool(target.learned) and not from_mode)
+        if self.optimizer == "natural":
+            natural = NaturalAscent(target, *shared, exacting=not self.calibrate)
+            outcome = self._climb(natural, NaturalState, target, mean, run)
+        else:
+            family = PrecisionFactor if self.factor == "precision" else CovarianceFactor
+            rough = replace(target, accuracy=1e-2)  # Adam's own jitter is far larger
+            steps = self.optimizer, self.learning_rate, self.natural_gradient
+            adam = AdamAscent(rough, *shared, family, *steps)
+            outcome = self._climb(adam, AdamState, target, mean, run)
+        return replace(outcome, intervals=intervals)
+
+    def _climb(
+        self, ascent: Ascent[State], kind: type[State], target: Target, mean: Array, run: Run
+    ) -> Outcome:
+        start = partial(ascent.start, mean, run.rng("start"))
+        state = run.iterate("svi", kind, start, ascent.step, self.max_iterations)
         converged = all(
             stage.converged for name, stage in run.stages.items() if name in ("mode", "svi")
         )
@@ -99,40 +127,21 @@ class SVI:
         point = target.updated(state.learned).at(state.mean)
         if not self.calibrate:
             bars = self._own_error_bars(ascent.family(state.factor), point.target, run)
-            return Outcome(point, bars, converged, intervals, [uncalibrated()])
+            return Outcome(point, bars, converged, checks=[uncalibrated()])
         rng = run.rng("centring")
         with run.costs.timed("centring"):
             point = recentre(point, ascent.tilt(state, point), ascent.covariance(state, point), rng)
         bars, covariance = gauss_newton_error_bars(point, run, self.samples)
-        tilt = best_tilt(covariance, ascent.tilt(state, point), rng)
+        tilt = best_tilt(point, covariance, ascent.tilt(state, point), rng)
         checks = curvature_checks(point, point.gradient + tilt, covariance, bars)
-        return Outcome(point, bars, converged, intervals, checks)
-
-    def _ascent(self, target: Target, run: Run, learning: bool) -> NaturalAscent | AdamAscent:
-        with run.costs.timed("setup"):
-            pattern = build_pattern(target.prior.space, self.pattern, self.order, self.neighbours)
-        shared = (pattern, self.batch, self.tolerance, learning)
-        if self.optimizer == "natural":
-            return NaturalAscent(target, *shared, exacting=not self.calibrate)
-        family = PrecisionFactor if self.factor == "precision" else CovarianceFactor
-        rough = replace(target, accuracy=1e-2)  # Adam's own jitter is far larger
-        return AdamAscent(
-            rough, *shared, family, self.optimizer, self.learning_rate, self.natural_gradient
-        )
+        return Outcome(point, bars, converged, checks=checks)
 
     def _own_error_bars(self, q: Family, target: Target, run: Run) -> ErrorBars:
         space, rng = target.prior.space, run.rng("error bars")
         samples = sample_count(self.samples, space)
         deviations = target.constrain(q.draw(space.white_noise(rng, samples)))
-        if (variance := target.prior.variance()) is None:
-            prior_std = std_of(None, target.constrain(fluctuations(target.prior, rng, 32)))
-        else:
-            prior_std = np.sqrt(variance)
+        before = prior_std(target, rng, 32)
         if space.suits_direct_solver and not target.held:
-            return ErrorBars(
-                np.sqrt(q.variance()), prior_std, deviations, "uncalibrated q, exactly"
-            )
-        description = f"uncalibrated q, from {samples} samples"
-        return ErrorBars(
-            std_of(None, deviations), prior_std, deviations, description, (2 * samples) ** -0.5
-        )
+            return ErrorBars(np.sqrt(q.variance()), before, deviations, "uncalibrated q, exactly")
+        description, error = f"uncalibrated q, from {samples} samples", (2 * samples) ** -0.5
+        return ErrorBars(std_of(None, deviations), before, deviations, description, error)

@@ -159,7 +159,7 @@ def validate(prior: Prior, model: Model, likelihood: Likelihood, factor: float) 
     # The same probes for every factor keep the score smooth.
     Z = np.eye(n) if n <= _EXACT_TRACE else rng.choice([-1, 1], (n, _PROBES)) / np.sqrt(_PROBES)
     data = np.column_stack([point.residual, Z])
-    fits = invert(point, rng).solve(point.adjoint(data))
+    fits = invert(point.linearised(), rng).solve(point.adjoint(data))
     left = data - point.tangent(fits)
     squares, trace = factor**2 * float(left[:, 0] @ left[:, 0]), float(np.sum(Z * left[:, 1:]))
     return Validation(

@@ -55,6 +55,10 @@ class NonCentred(Protocol):
         """A batch of fields. Every rank passes a generator in the same state."""
 
 
+# A prior may list the names of its `preferred_methods`. The first that suits the model is taken.
+AnyPrior = Prior | NonCentred
+
+
 class TopLayer(Prior, Protocol):
     """The field given the hidden layers: mean + R ξ for white noise ξ, so that C = R Rᵀ."""
 
@@ -91,12 +95,12 @@ class Layered(NonCentred, Protocol):
     def given(self, hidden: Array) -> TopLayer: ...
 
 
-def is_linear(prior: Prior | NonCentred) -> bool:
+def is_linear(prior: AnyPrior) -> bool:
     """Whether the field is Gaussian."""
     return not isinstance(prior, NonCentred) or bool(getattr(prior, "linear", False))
 
 
-def left_out(prior: Prior | NonCentred) -> Mapping[str, Hyperparameter]:
+def left_out(prior: AnyPrior) -> Mapping[str, Hyperparameter]:
     """The values that inference will learn."""
     if not isinstance(prior, NonCentred):
         return prior.learned

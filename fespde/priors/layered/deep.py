@@ -59,6 +59,8 @@ class Deep:
     tolerance: the relative error in the covariance's spectrum where α is not an even number.
     """
 
+    preferred_methods = ("marginal-laplace",)
+
     def __init__(
         self,
         space: FieldSpace,

@@ -35,6 +35,8 @@ class FourierLayers:
     padding: the period exceeds the mesh's bounds by this fraction. At 0, opposite sides are joined.
     """
 
+    preferred_methods = ("layer-mcmc", "laplace")
+
     def __init__(
         self,
         space: FieldSpace,
