@@ -11,7 +11,7 @@ from ..errors import InputError
 from ..files.problem.problem import Problem, read_problem
 from ..files.store.node_table import NodeTable
 from ..files.tables.field_table import read_field
-from ..files.tables.tables import AXES, COMPONENTS, RAY, to_csv
+from ..files.tables.tables import AXES, to_csv
 from ..linalg.parallel import on_root, scale_rows
 from ..priors.base.non_gaussian import left_out
 from .terminal import say, warn
@@ -45,12 +45,8 @@ def simulate(path: Path, output: Path, field: Path | None, seed: int, noise: flo
         each = measurements.observations
         exact, data = data[: each.size].reshape(each.values.shape), data[each.size :]
         std = np.full(len(exact), noise if each.noise is None else each.noise)
-        columns = [each.points, exact + scale_rows(std, rng.standard_normal(exact.shape))]
-        places = RAY if each.along_rays else axes
-        headings = [*places, *(["value"] if exact.ndim == 1 else COMPONENTS[: len(axes)])]
-        if isinstance(each.noise, np.ndarray):
-            columns, headings = [*columns, std], [*headings, "std"]
-        texts[target] = to_csv(headings, columns)
+        values = exact + scale_rows(std, rng.standard_normal(exact.shape))
+        texts[target] = measurements.to_csv(values)
     nodes = NodeTable(space)
     texts[output / TRUE_FIELD] = to_csv([*axes, "value"], [nodes.points, nodes.gather(truth)])
     for target, text in texts.items():

@@ -1,52 +1,103 @@
 """A set of measurements of one quantity."""
 
-from dataclasses import dataclass
-from typing import Self
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass, replace
+from typing import Any, Self
 
 import numpy as np
-from numpy.typing import ArrayLike
+from numpy.typing import ArrayLike, NDArray
 
 from ..errors import InputError
 from ..linalg.parallel import Array
 
 SINOGRAM = "sinogram"
+RAY = ("angle", "offset")
 
 
-@dataclass(frozen=True, eq=False)
+class _Held(dict[str, NDArray[Any]]):
+    """Columns that a set already holds, as `dataclasses.replace` hands them on unasked."""
+
+
+@dataclass(frozen=True, eq=False, init=False)
 class Observations:
     """Measurements with independent Gaussian noise. Every rank holds all of them.
 
-    points: the coordinates, one point a row. For the quantity "sinogram", a row is a ray instead:
-        its angle in degrees, and its offset.
+    points: the coordinates, one point a row, or None for readings that have no place.
     values: one number a point, or one row of components a point.
-    quantity: what was measured, in the model's words, such as "pressure".
+    quantity: what was measured, in the model's words, such as "pressure". A "sinogram" has the
+        columns angle (in degrees) and offset, which may be given and read as its points too.
     noise: the standard deviation, as one number, one a point or one a value. None: it is learned.
     name: what messages and the report call this set; by default the quantity.
     unit, length_unit: of the values and of the coordinates. They only label the report.
+    columns: what else is known of each point, as numbers or text: its time, its well, its test.
+    crs: the map projection that the points are in, such as "EPSG:32633", if it is known.
+
+    >>> heads = Observations(None, [9.8, 9.1], columns={"well": ["A", "B"], "time": [0, 60]})
+    >>> heads.select(heads.columns["well"] == "B").values
+    array([9.1])
     """
 
     points: Array
     values: Array
-    quantity: str = "field"
-    noise: float | Array | None = None
-    name: str = ""
-    unit: str = ""
-    length_unit: str = ""
+    quantity: str
+    noise: float | Array | None
+    name: str
+    unit: str
+    length_unit: str
+    columns: Mapping[str, NDArray[Any]]
+    crs: str
+
+    def __init__(
+        self,
+        points: ArrayLike | None,
+        values: ArrayLike,
+        quantity: str = "field",
+        noise: float | Array | None = None,
+        name: str = "",
+        unit: str = "",
+        length_unit: str = "",
+        columns: Mapping[str, ArrayLike] | None = None,
+        *,
+        crs: str = "",
+    ) -> None:
+        name, values = name or quantity, np.asarray(values, float)
+        points = np.empty((len(values), 0)) if points is None else np.asarray(points, float)
+        points = points[:, None] if points.ndim == 1 else points
+        if len(points) != len(values):
+            raise InputError(f"{name}: {len(points)} points but {len(values)} values.")
+        held = _checked_columns(name, columns or {}, len(values))
+        if quantity == SINOGRAM:
+            points = _rays(name, points, held, inherited=isinstance(columns, _Held))
+            held.update(zip(RAY, points.T, strict=False))
+        vars(self).update(points=points, values=values, quantity=quantity, noise=noise, name=name)
+        vars(self).update(unit=unit, length_unit=length_unit, columns=held, crs=crs)
+        self.__post_init__()
 
     def __post_init__(self) -> None:
-        points, values = np.asarray(self.points, float), np.asarray(self.values, float)
-        object.__setattr__(self, "points", points[:, None] if points.ndim == 1 else points)
-        object.__setattr__(self, "values", values)
-        object.__setattr__(self, "name", self.name or self.quantity)
-        if len(points) != len(values):
-            raise InputError(f"{self.name}: {len(points)} points but {len(values)} values.")
-        if not (np.isfinite(points).all() and np.isfinite(values).all()):
+        if not (np.isfinite(self.points).all() and np.isfinite(self.values).all()):
             raise InputError(f"{self.name}: points and values must be finite numbers.")
         if self.noise is not None:
-            if np.shape(self.noise) not in ((), (len(values),), values.shape):
+            if np.shape(self.noise) not in ((), (len(self.values),), self.values.shape):
                 raise InputError(f"{self.name}: give one noise, one a point or one a value.")
             if not np.all(np.isfinite(self.noise) & (np.asarray(self.noise) > 0)):
                 raise InputError(f"{self.name}: noise is a standard deviation; make it positive.")
+
+    def select(self, rows: ArrayLike | slice) -> Self:
+        """Some of the points, by a mask or by their indices, with their noise and columns."""
+        count = len(self.values)
+        try:
+            chosen = np.arange(count)[rows if isinstance(rows, slice) else _indices(rows)]
+        except IndexError:
+            raise InputError(
+                f"{self.name}: select by a mask of {count} entries, or by indices below {count}."
+            ) from None
+        return replace(
+            self,
+            points=self.points[chosen],
+            values=self.values[chosen],
+            noise=noise[chosen] if (noise := np.asarray(self.noise)).ndim else self.noise,
+            columns={key: column[chosen] for key, column in self.columns.items()},
+        )
 
     @classmethod
     def of_sinogram(
@@ -76,15 +127,65 @@ class Observations:
         if not 0 < spacing < np.inf:
             raise InputError(f"{name}: the detectors' spacing must be positive, not {spacing}.")
         offsets = spacing * (np.arange(len(values)) - (len(values) // 2 if axis is None else axis))
-        rays, known = np.dstack(np.meshgrid(angles, offsets)), ~np.isnan(values)
-        return cls(rays[known], values[known], SINOGRAM, noise, name)
+        known, grids = ~np.isnan(values), np.meshgrid(angles, offsets)
+        rays = {key: grid[known] for key, grid in zip(RAY, grids, strict=True)}
+        return cls(None, values[known], SINOGRAM, noise, name, columns=rays)
 
     @property
     def along_rays(self) -> bool:
-        """Whether `points` holds rays, and not places in the mesh."""
+        """Whether the readings belong to rays, and not to places in the mesh."""
         return self.quantity == SINOGRAM
+
+    @property
+    def placed(self) -> bool:
+        """Whether the readings belong to places in the mesh."""
+        return bool(self.points.shape[1]) and not self.along_rays
 
     @property
     def size(self) -> int:
         """How many numbers were measured."""
         return self.values.size
+
+
+def common_crs(sets: Iterable[Observations]) -> str:
+    """The map projection of those sets that state one, or ""."""
+    names = {each.crs: each.name for each in sets if each.crs}
+    if len(names) > 1:
+        found = ", ".join(f"{name} is in {crs}" for crs, name in names.items())
+        raise InputError(f"{found}. Read all the measurements with one crs.")
+    return next(iter(names), "")
+
+
+def _indices(rows: ArrayLike) -> NDArray[Any]:
+    return np.ravel(rows) if np.size(rows) else np.empty(0, int)
+
+
+def _checked_columns(name: str, columns: Mapping[str, ArrayLike], count: int) -> _Held:
+    held = _Held()
+    for key, entries in columns.items():
+        column = np.asarray(entries)
+        if column.dtype == object:  # as pandas holds text
+            column = np.array(column.tolist())
+        if isinstance(columns, _Held) and len(column) != count:
+            continue  # the points were replaced by others, of which it says nothing
+        if not isinstance(key, str) or column.dtype.kind not in "biufU":
+            raise InputError(f"{name}: the column {key!r} needs a name, and numbers or text.")
+        if column.shape != (count,):
+            raise InputError(
+                f"{name}: the column '{key}' has the shape {column.shape}. Give one entry for each"
+                f" of the {count} points."
+            )
+        held[key] = column
+    return held
+
+
+def _rays(name: str, points: Array, columns: Mapping[str, NDArray[Any]], inherited: bool) -> Array:
+    """The angles and offsets side by side, whether they came as points or as columns."""
+    given = [columns[key] for key in RAY if key in columns and columns[key].dtype.kind != "U"]
+    if not points.shape[1]:
+        if len(given) < 2:
+            raise InputError(f"{name}: a sinogram needs the columns angle and offset, as numbers.")
+        return np.column_stack(given).astype(float)
+    if len(given) == 2 and not inherited and not np.array_equal(points.T, given):
+        raise InputError(f"{name}: its points are not its angles and offsets. Give points=None.")
+    return points

@@ -20,8 +20,8 @@ _FACTORISED = 2500
 class Radon:
     """Each ray reads the integral of the field along (x − centre) · (cos θ, sin θ) = s.
 
-    The observations have the quantity "sinogram", and their points are rows of (θ, s), with θ in
-    degrees: see `Observations.of_sinogram`. Sets of the quantity "field" may stand beside them.
+    The observations have the quantity "sinogram", and the columns angle (θ, in degrees) and offset
+    (s): see `Observations.of_sinogram`. Sets of the quantity "field" may stand beside them.
     Beyond the mesh the field is 0.
 
     centre: the centre of rotation. By default it is the middle of the mesh's bounds.
@@ -85,9 +85,10 @@ class Radon:
             )
         if data.points.shape != (data.size, 2):
             raise fespde.InputError(f"{data.name}: a ray has an angle, an offset and one value.")
-        order = np.lexsort(data.points.T[::-1])
-        angles, starts = np.unique(data.points[order, 0], return_index=True)
-        offsets = np.split(data.points[order, 1], starts[1:])
+        angle, offset = data.columns["angle"], data.columns["offset"]
+        order = np.lexsort([offset, angle])
+        angles, starts = np.unique(angle[order], return_index=True)
+        offsets = np.split(offset[order], starts[1:])
         blocks = [cells.integrals(*each) for each in zip(angles, offsets, strict=False)]
         rows = sparse.vstack([sparse.csr_array((0, cells.size)), *blocks], format="csr")
         if data.size and not self.space.comm.allreduce(rows.nnz):
@@ -100,8 +101,8 @@ class Radon:
 
 def _projections(sets: Sequence[fespde.Observations]) -> tuple[Array, list[tuple[Array, Array]]]:
     """The angles, and the ascending offsets and the values at each. Repeats are averaged."""
-    points = np.vstack([np.empty((0, 2)), *(each.points for each in sets)])
-    rays, which = np.unique(points, axis=0, return_inverse=True)
+    given = [np.column_stack([each.columns["angle"], each.columns["offset"]]) for each in sets]
+    rays, which = np.unique(np.vstack([np.empty((0, 2)), *given]), axis=0, return_inverse=True)
     values = np.concatenate([[], *(each.values.ravel() for each in sets)])
     values = np.bincount(which, values) / np.bincount(which)
     angles, starts = np.unique(rays[:, 0], return_index=True)

@@ -225,3 +225,33 @@ def test_any_text_is_read_or_refused(table, header, body):
             assert np.isfinite(read_observations(path).values).all()
     except InputError as error:
         assert str(error).startswith(str(path))
+
+
+@pytest.mark.parametrize(
+    "content",
+    [
+        ",Well ID,x,y,Time (min),Screen top,value\n0,007,0,1,0.5,3,7\n1,9,0,1,4,5,7\n,,,,,,\n",
+        "fid Well x y t_min screen_top value\n1 007 0 1 0.5 3 7\n2 9 0 1 4 5 7\n",
+        "well;x;y;time [min];screen-top;value\n007;0;1;0,500;3;7\n9;0;1;4;5;7\n",
+    ],
+)
+def test_other_columns_are_carried_and_written_back(table, content):
+    found = read_measurements(Table.read(table(content)), "field")
+    again = read_measurements(Table.read(table(found.to_csv(np.array([7.0, 7.0])))), "field")
+    for each in (found, again):
+        columns = {key: column.tolist() for key, column in each.observations.columns.items()}
+        assert columns == {"well": ["007", "9"], "time": [0.5, 4], "screen_top": [3, 5]}
+        assert (each.observations.values.tolist(), each.units["time"]) == ([7, 7], "min")
+
+
+def test_readings_with_no_place(table):
+    path = table('Bore,Minutes,test,value\n"=A, deep",1,1,0.5\nB,2,1,0.7\n')
+    columns = {"well": "Bore", "time": "Minutes"}
+    found = read_measurements(Table.read(path, columns), "drawdown", dimension=0)
+    assert found.observations.points.shape == (2, 0)
+    text = found.to_csv(np.array([1.0, 2.0]))
+    assert text == 'time,well,test,value\n1.0,"\'=A, deep",1,1.0\n2.0,B,1,2.0\n'
+    again = read_measurements(Table.read(table(text)), "drawdown", dimension=0)
+    assert again.observations.columns["well"].tolist() == ["=A, deep", "B"]
+    with pytest.raises(InputError, match="no column of values"):
+        read_observations(table("x,y,time,test,well\n1,2,3,4,5\n"))

@@ -110,7 +110,7 @@ def read_problem(
     require_memory(comm, space.unknowns, mesh.cell, space.degree, data)
     prior = builder.prior(space)
     for each in measurements:
-        if not each.observations.along_rays:
+        if each.observations.placed:
             with outside_mesh(each.path, each.lines):
                 Probe(space.function_space, each.observations.points)
     model = builder.model(factory, space, measurements)

@@ -30,7 +30,7 @@ from .records import history_from_json, summary_from_json, to_json
 
 FORMAT, VERSION = "fespde result", 1
 FIELDS = ("mean", "std", "prior_std")
-LABELS = ("name", "quantity", "unit", "length_unit")
+LABELS = ("name", "quantity", "unit", "length_unit", "crs")
 # Samples pass through rank 0 in blocks of about this many numbers.
 BLOCK = 4_000_000
 T = TypeVar("T")
@@ -221,12 +221,19 @@ def _write_fit(parent: h5py.Group, name: str, fit: Fit) -> None:
     given = {} if data.noise is None else {"given_noise": data.noise}
     group = _group(parent, name, **arrays, noise=fit.noise, **given)
     group.attrs.update({label: getattr(data, label) for label in LABELS})
+    columns = group.create_group("columns")
+    for k, (key, column) in enumerate(data.columns.items()):
+        stored = np.char.encode(column) if column.dtype.kind == "U" else column
+        _group(columns, str(k), values=stored).attrs["name"] = key
 
 
 def _read_fit(group: h5py.Group) -> Fit:
     given = group["given_noise"][()] if "given_noise" in group else None
     labels = {label: group.attrs.get(label, "") for label in LABELS}
-    data = Observations(group["points"][()], group["values"][()], noise=given, **labels)
+    stored = {c.attrs["name"]: c["values"][()] for c in _numbered(group.get("columns", ()))}
+    columns = {k: np.char.decode(c) if c.dtype.kind == "S" else c for k, c in stored.items()}
+    points, values = group["points"][()], group["values"][()]
+    data = Observations(points, values, noise=given, columns=columns, **labels)
     return Fit(data, group["predicted"][()], group["noise"][()])
 
 

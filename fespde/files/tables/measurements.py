@@ -2,17 +2,19 @@
 
 import warnings
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from contextlib import suppress
+from dataclasses import dataclass, field
 from os import PathLike
 from pathlib import Path
 
 import numpy as np
 
+from ...errors import InputError
 from ...linalg.parallel import Array, Indices
-from ...models.observations import SINOGRAM, Observations
-from .headers import is_label
+from ...models.observations import RAY, SINOGRAM, Observations
+from .headers import is_label, split_unit, with_unit
 from .numerals import parse
-from .tables import AXES, COMPONENTS, RAY, Table, skipped
+from .tables import AXES, COMPONENTS, Table, skipped, to_csv
 
 NoData = float | str | Sequence[float | str] | None
 _COMMON_NO_DATA = (-999.0, -999.25, -9999.0, -99999.0, -999999.0, 9999.0, 99999.0, 1e30, -1e30)
@@ -24,6 +26,7 @@ class Measurements:
 
     lines: the line of the file that each point stands on.
     headings: the heading of the column that was taken for each role.
+    units: what the headings of the observations' named columns state.
     """
 
     path: Path
@@ -31,6 +34,18 @@ class Measurements:
     lines: Indices
     headings: Mapping[str, str]
     warnings: Sequence[str]
+    units: Mapping[str, str] = field(default_factory=dict)
+
+    def to_csv(self, values: Array) -> str:
+        """The same rows with other values, under headings that need no `columns`."""
+        data = self.observations
+        columns = dict(zip(AXES, data.points.T, strict=False)) if data.placed else {}
+        columns |= {with_unit(k, self.units.get(k, "")): c for k, c in data.columns.items()}
+        names = ["value"] if values.ndim == 1 else COMPONENTS
+        columns |= dict(zip(names, np.atleast_2d(values.T), strict=False))
+        if isinstance(data.noise, np.ndarray):
+            columns["std"] = data.noise
+        return to_csv(list(columns), list(columns.values()))
 
 
 def read_observations(
@@ -44,6 +59,8 @@ def read_observations(
     sheet: str | None = None,
 ) -> Observations:
     """Read a text table or a workbook: x[,y[,z]], then value or ux,uy[,uz], and optionally std.
+
+    The other columns, such as time and well, become the observations' `columns`.
 
     quantity: for "sinogram", the columns angle and offset stand in place of the coordinates.
     noise: the standard deviation of the rows that have no std. None: it is learned.
@@ -70,11 +87,16 @@ def read_measurements(
     name: str = "",
     points_only: bool = False,
 ) -> Measurements:
-    """The measurements in a table. With `points_only` it need hold no values, and all are 0."""
+    """The measurements in a table. With `points_only` it need hold no values, and all are 0.
+
+    dimension: how many coordinates to read; 0 for readings with no place. None: all that it has.
+    """
     sheet = table.sheet
     named = [count for count, axis in enumerate(AXES, 1) if table.find(axis) is not None]
     rays = quantity == SINOGRAM
-    axes = table.require(RAY if rays else AXES[: dimension or max(named, default=1)])
+    axes = table.require(
+        RAY if rays else AXES[: max(named, default=1) if dimension is None else dimension]
+    )
     d = len(axes)
     vector = table.find("ux") is not None and not _named_value(table, quantity)
     vector = vector or quantity == "velocity"
@@ -118,6 +140,13 @@ def read_measurements(
     if rays:
         points = points * [table.degrees_in_unit(axes["angle"]), 1]
         notes += doubts_about_angles(points[complete, 0])
+    replaced: list[int] = []
+    if points_only:
+        with suppress(InputError):
+            replaced += _value_columns(table, quantity, axes, vector).values()
+    others = table.others([*used.values(), *replaced])
+    others = {k: j for k, j in others.items() if k not in (*used, *AXES, "value", quantity)}
+    beside = list(used.values())
     observations = Observations(
         points[complete],
         values[complete] if vector else values[complete, 0],
@@ -126,10 +155,12 @@ def read_measurements(
         name or sheet.path.name,
         unit,
         length_unit,
+        {key: table.entries(key, j, beside)[complete] for key, j in others.items()},
     )
     headings = {role: sheet.headings[column] for role, column in used.items()}
     messages = [f"{observations.name}: {note}" for note in notes]
-    return Measurements(sheet.path, observations, lines[complete], headings, messages)
+    units = {key: split_unit(sheet.headings[j])[1] for key, j in others.items()}
+    return Measurements(sheet.path, observations, lines[complete], headings, messages, units)
 
 
 def doubts_about_angles(angles: Array) -> list[str]:
@@ -149,7 +180,10 @@ def _value_columns(
 ) -> dict[str, int]:
     if vector:
         return table.require(COMPONENTS[: len(axes)])
-    headings, taken = table.sheet.headings, {*axes.values(), table.find("std")}
+    headings, taken = (
+        table.sheet.headings,
+        {*axes.values(), table.find("std"), *map(table.find, table.renamed)},
+    )
     candidates = _named_value(table, quantity) or [
         column
         for column, heading in enumerate(headings)

@@ -35,6 +35,7 @@ class Sheet:
     """The rows below a header, as text, or as one array if they hold plain numbers alone.
 
     commented: the lines that would be rows but for a comment mark.
+    spelling: gives a column as it was written, where the rows do not.
     """
 
     path: Path
@@ -42,6 +43,10 @@ class Sheet:
     lines: Sequence[int]
     rows: list[tuple[str, ...]] | Array
     commented: Sequence[int] = ()
+    spelling: Callable[[int], list[str]] | None = None
+
+    def text(self, column: int) -> list[str]:
+        return self.spelling(column) if self.spelling else list(map(_shown, self.columns[column]))
 
     @cached_property
     def columns(self) -> list[list[str]]:
@@ -116,7 +121,8 @@ def _read_text(path: Path, lines: list[str], wanted: set[str]) -> Sheet:
             separator = None if delimiter == " " else delimiter
             plain = np.loadtxt(body, delimiter=separator, comments=None, ndmin=2)
             if plain.shape == (len(body), len(headings)) and not np.isinf(plain).any():
-                return Sheet(path, headings, range(first, first + len(body)), plain)
+                numbered = range(first, first + len(body))
+                return Sheet(path, headings, numbered, plain, (), partial(_cells, body, separator))
     commented = []
     for index, line in enumerate(body):
         if _COMMENT.match(line):
@@ -125,6 +131,10 @@ def _read_text(path: Path, lines: list[str], wanted: set[str]) -> Sheet:
                 commented.append(first + index)
     rows = _rows(path, body, first, delimiter, len(headings))
     return _tidy(path, headings, rows, wanted, delimiter, commented)
+
+
+def _cells(lines: list[str], separator: str | None, column: int) -> list[str]:
+    return [line.split(separator)[column].strip() for line in lines]
 
 
 def _rows(path: Path, lines: list[str], first: int, delimiter: str, width: int) -> Iterator[Row]:
@@ -203,11 +213,18 @@ def _tidy(
     return sheet
 
 
+class _Stored(str):
+    """A workbook's number. As 1234e-3, it takes no side on the decimal mark of those typed."""
+
+
+def _shown(cell: str) -> str:
+    return repr(float(cell)).removesuffix(".0") if isinstance(cell, _Stored) else cell
+
+
 def _as_text(cell: object) -> str:
     if isinstance(cell, float) and np.isfinite(cell):
-        # As 1234e-3, a stored number takes no side on the decimal mark of those typed as text.
         sign, digits, exponent = Decimal(repr(cell)).as_tuple()
-        return f"{'-' * sign}{''.join(map(str, digits))}e{exponent}"
+        return _Stored(f"{'-' * sign}{''.join(map(str, digits))}e{exponent}")
     return str(cell).strip()
 
 

@@ -1,23 +1,29 @@
 """The columns of a table, by what they mean, as numbers."""
 
+import csv
+import io
 import math
 from collections.abc import Collection, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
+from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
 from ...errors import InputError, unknown_name
 from ...linalg.parallel import Array, Indices
+from ...models.observations import RAY
 from . import numerals
-from .headers import fold, name_of, split_unit
+from .headers import column_name, fold, is_name, is_row_number, name_of, split_unit
 from .sheets import Sheet, read_sheet
 
 AXES = ("x", "y", "z")
 COMPONENTS = ("ux", "uy", "uz")
-RAY = ("angle", "offset")
 ROLES = (*AXES, "value", *COMPONENTS, "std", *RAY)
+CARRIED = ("time", "well", "test")  # further keys of `columns`
+_FORMULA = ("=", "+", "-", "@")
 
 
 def list_lines(lines: Sequence[int]) -> str:
@@ -47,9 +53,9 @@ class Table:
         sheet: str | None = None,
     ) -> "Table":
         renamed = {role.lower(): heading for role, heading in (columns or {}).items()}
-        for role in renamed.keys() - ROLES:
+        for role in renamed.keys() - {*ROLES, *CARRIED}:
             raise InputError(
-                f"{path}: in columns, {unknown_name('key', role, ROLES)}"
+                f"{path}: in columns, {unknown_name('key', role, ROLES + CARRIED)}"
                 ' Your heading goes on the right, as in columns = { x = "East" }.'
             )
         if decimal not in (None, ".", ","):
@@ -157,6 +163,31 @@ class Table:
                 )
         return values
 
+    def others(self, used: Collection[int]) -> dict[str, int]:
+        """The columns beside these that say something of a row, by their normalised names."""
+        found = self.require([role for role in CARRIED if role in self.renamed])
+        taken = {*used, *found.values()}
+        for column, heading in enumerate(self.sheet.headings):
+            if column not in taken and not is_row_number(heading) and column_name(heading):
+                name = first = column_name(heading)
+                for number in range(2, len(found) + 2):
+                    name = f"{first}_{number}" if name in found else name
+                found[name] = column
+        return found
+
+    def entries(self, name: str, column: int, beside: Sequence[int]) -> NDArray[Any]:
+        """A column as numbers if it holds nothing else, and otherwise as text.
+
+        Names stay text, so that 007 is the same well in every table. The columns `beside` it help
+        to tell the decimal mark.
+        """
+        if not is_name(name) and self.sheet.holds_numbers(column):
+            for columns in ([column], [column, *beside]):
+                with suppress(InputError):
+                    return self.numbers(columns)[:, 0]
+        guarded = tuple(f"'{mark}" for mark in _FORMULA)
+        return np.array([c[c.startswith(guarded) :] for c in self.sheet.text(column)], str)
+
     def ignored(self, used: Collection[int], dimension: int) -> list[str]:
         """Warnings about what looks like data, and is not read."""
         notes = [skipped(self.sheet.commented, "behind a comment mark")] * bool(
@@ -182,7 +213,15 @@ def read_points(path: Path, dimension: int) -> tuple[Array, Indices, list[str]]:
     return points, np.asarray(table.sheet.lines), notes
 
 
-def to_csv(headings: Sequence[str], columns: Sequence[Array]) -> str:
-    """A table whose numbers read back exactly."""
-    rows = (",".join(map(repr, row)) for row in np.column_stack(columns).tolist())
-    return "\n".join([",".join(headings), *rows, ""])
+def to_csv(headings: Sequence[str], columns: Sequence[NDArray[Any]]) -> str:
+    """A table whose numbers read back exactly. An array may hold several columns."""
+    cells = [column for block in columns for column in np.column_stack([block]).T]
+    texts = (map(_inert, c.tolist()) if c.dtype.kind == "U" else c.tolist() for c in cells)
+    stream = io.StringIO()
+    csv.writer(stream, lineterminator="\n").writerows([headings, *zip(*texts, strict=True)])
+    return stream.getvalue()
+
+
+def _inert(cell: str) -> str:
+    """An apostrophe keeps a spreadsheet from running text as a formula."""
+    return f"'{cell}" if cell.startswith(_FORMULA) and not numerals.is_number(cell) else cell
