@@ -1,34 +1,56 @@
 # `make demo` and `make test` do all set-up themselves. Results go to output/.
 PYTHON ?= python3
 RANKS ?= 2
+# conda or debian. By default `fespde setup` chooses.
+WITH ?=
 BIN := .venv/bin
-MPIRUN := mpirun --oversubscribe -n $(RANKS)
+# `fespde setup` puts the stack's mpirun in .venv/bin. Another Firedrake has its own on PATH.
+LAUNCH := PATH="$(CURDIR)/$(BIN):$$PATH" mpirun --oversubscribe
+MPIRUN := $(LAUNCH) -n $(RANKS)
+CONDA := $(if $(filter debian,$(WITH)),,$(shell command -v micromamba || command -v mamba || command -v conda))
 SUDO := $(if $(filter 0,$(shell id -u)),,sudo)
-apt = { $(SUDO) apt-get update && $(SUDO) apt-get install --yes --no-install-recommends $(1); }
+apt = { $(1) apt-get update && $(1) apt-get install --yes --no-install-recommends $(2); }
 
 # Open MPI refuses to run as root, as containers do, without these.
 export OMPI_ALLOW_RUN_AS_ROOT := 1
 export OMPI_ALLOW_RUN_AS_ROOT_CONFIRM := 1
-# fespde sets these too, but too late for a script that imports NumPy or Firedrake first.
+# With a Firedrake of your own, fespde sets these too late for a script that imports NumPy first.
 export OMP_NUM_THREADS ?= 1
 export OPENBLAS_NUM_THREADS ?= 1
 
 # A folder that no earlier run has taken: output/NAME, then output/NAME-2, and so on.
 fresh = $$(d=output/$(1); n=1; while [ -e $$d ]; do n=$$((n + 1)); d=output/$(1)-$$n; done; echo $$d)
 
-.PHONY: install test lint check-packaging demo benchmark benchmark-scaling
+.PHONY: venv install test lint check-packaging demo benchmark benchmark-scaling
 
 install: .venv/installed
-	@$(BIN)/fespde setup
+	@$(BIN)/fespde setup $(WITH:%=--with %)
 
-.venv/installed: pyproject.toml
-	@$(PYTHON) -c "import ensurepip" 2>/dev/null || $(call apt,python3-venv)
-	$(PYTHON) -m venv .venv
-	$(BIN)/pip install --quiet --editable ".[dev]"
+# The interpreter is gone if the cache that held it was deleted. Python compiles what it imports.
+.venv/installed: pyproject.toml $(shell test -x $(BIN)/python -a -x $(BIN)/pip || echo venv)
+	$(BIN)/pip install --quiet --no-compile --editable ".[dev]"
 	@touch $@
 
+# conda lends a Python where the system's is too old, too new for the binaries, or without venv.
+venv:
+ifeq ($(CONDA),)
+	@$(PYTHON) -c "import ensurepip" 2>/dev/null || $(call apt,$(SUDO),python3-venv) || \
+		{ echo "Install python3-venv, or put micromamba, mamba or conda on PATH."; exit 1; }
+	$(PYTHON) -m venv --clear .venv
+else
+	@if $(PYTHON) -c "import ensurepip, sys; assert (3, 11) <= sys.version_info < (3, 14)" 2>/dev/null; \
+	then $(PYTHON) -m venv --clear .venv; \
+	else echo "Fetching Python from conda-forge" && rm -rf .venv && \
+		"$(CONDA)" create --yes --quiet --override-channels --channel conda-forge \
+			--prefix "$(CURDIR)/.venv/first" python=3.12 && \
+		.venv/first/bin/python -m venv .venv; \
+	fi
+endif
+
 test: install
-	@{ command -v chromium || command -v chromium-browser; } >/dev/null || $(call apt,chromium)
+	@{ command -v chromium || command -v chromium-browser; } >/dev/null || \
+		$(call apt,$(SUDO:%=% --non-interactive),chromium) >/dev/null 2>&1 || \
+		echo "Chromium is not installed, so the test of the report in a browser is skipped."
 	$(BIN)/pytest --numprocesses 2 --dist loadfile
 
 lint: install
@@ -38,7 +60,7 @@ lint: install
 	$(BIN)/lint-imports
 
 check-packaging: install
-	tests/packaging.sh
+	tests/packaging.sh $(WITH:%=--with %)
 
 demo: demo-shell
 
@@ -63,4 +85,4 @@ benchmark: install
 
 benchmark-scaling: install
 	$(MPIRUN) $(BIN)/python benchmarks/growth.py
-	for n in 1 2 4 8 16; do mpirun --oversubscribe -n $$n $(BIN)/python benchmarks/scaling.py || exit; done
+	for n in 1 2 4 8 16; do $(LAUNCH) -n $$n $(BIN)/python benchmarks/scaling.py || exit; done

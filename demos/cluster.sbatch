@@ -8,4 +8,4 @@
 #SBATCH --signal=USR1@300
 
 # --resume starts afresh in an empty folder, so the same job can be submitted again until it ends.
-srun .venv/bin/fespde run "$1" -o "$2" --copies "$SLURM_JOB_NUM_NODES" --resume
+srun --mpi=pmix .venv/bin/fespde run "$1" -o "$2" --copies "$SLURM_JOB_NUM_NODES" --resume

@@ -9,7 +9,7 @@ from pathlib import Path
 
 import pytest
 
-import fespde  # noqa: F401  (sets the thread counts before NumPy starts)
+from fespde import launch as launching  # sets the thread counts before NumPy starts
 
 # Most kernels run once on a small mesh, and Firedrake keeps their code without loopy's help.
 os.environ.setdefault("LOOPY_NO_CACHE", "1")
@@ -17,12 +17,7 @@ gc.set_threshold(100_000)  # compiling a form makes millions of small objects
 
 TESTS = Path(__file__).parent
 # Taken before MPI starts in this process: its variables would confuse a nested mpirun.
-ENVIRONMENT = os.environ | {
-    "OMPI_ALLOW_RUN_AS_ROOT": "1",
-    "OMPI_ALLOW_RUN_AS_ROOT_CONFIRM": "1",
-    "OMPI_MCA_mpi_yield_when_idle": "1",
-    "PYTHONPATH": str(TESTS),
-}
+ENVIRONMENT = os.environ | launching.ALLOW_ROOT | {"PYTHONPATH": str(TESTS)}
 
 
 # Ranks that share the cores with another worker's test lose a time slice at every message. So each
@@ -56,7 +51,7 @@ def all_cores():
 
 
 def under_mpirun(ranks, *command):
-    return list(map(str, ["mpirun", "--oversubscribe", "--bind-to", "none", "-n", ranks, *command]))
+    return launching.on_ranks(launching.mpirun(), ranks, list(map(str, command)))
 
 
 def launch(*command, ranks=1, cwd=None):

@@ -4,12 +4,14 @@ import argparse
 import importlib
 import importlib.util
 import math
+import os
 import sys
 from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import NoReturn
 
 from ..errors import InputError
+from ..launch import launched_ranks, mpirun, on_ranks
 from .failure import exit_status
 
 
@@ -35,7 +37,7 @@ def build_parser() -> argparse.ArgumentParser:
     parser = _Parser(
         prog="fespde",
         description="Infer a field, with its uncertainty, from noisy measurements.",
-        epilog="Put `mpirun -n N` in front to run on N ranks.",
+        epilog="`fespde run -n N` runs on N ranks. So does `mpirun -n N` in front of a command.",
     )
     commands = parser.add_subparsers(dest="command", metavar="COMMAND")
 
@@ -45,6 +47,8 @@ def build_parser() -> argparse.ArgumentParser:
     def problem_command(name: str, purpose: str) -> argparse.ArgumentParser:
         parser = command(name, purpose)
         parser.add_argument("path", type=Path, metavar="PROBLEM.toml", help="the problem file")
+        text = "run on N ranks, with the mpirun that Firedrake was built with"
+        parser.add_argument("-n", "--ranks", type=natural_number, default=1, metavar="N", help=text)
         return parser
 
     def add_output(parser: argparse.ArgumentParser) -> None:
@@ -82,7 +86,10 @@ def build_parser() -> argparse.ArgumentParser:
     add = command("example", "write a problem that is ready to run, or list them").add_argument
     add("name", nargs="?", metavar="NAME", help="leave it out to see the choices")
     add("folder", nargs="?", type=Path, metavar="DIR", help="where to write it (default: NAME)")
-    command("setup", "build the Firedrake stack into the current environment")
+    add = command("setup", "build the Firedrake stack into the current environment").add_argument
+    text = "where PETSc and MPI come from (default: conda if micromamba, mamba or conda is on PATH)"
+    add("--with", dest="route", choices=["conda", "debian"], help=text)
+    command("doctor", "say what is installed, try it out, and name the mend for what fails")
     return parser
 
 
@@ -144,7 +151,22 @@ def _dispatch(argv: Sequence[str]) -> None:
     arguments = vars(parser.parse_args(argv or ["--help"]))
     if (name := arguments.pop("command")) is None:
         parser.error("name a command")
-    if name not in ("setup", "example") and not importlib.util.find_spec("firedrake"):
+    if name not in ("setup", "doctor", "example") and not importlib.util.find_spec("firedrake"):
         raise InputError("Firedrake is not installed. Run `fespde setup` to build it.")
-    module = importlib.import_module(".stack" if name == "setup" else f".{name}", __package__)
-    getattr(module, name)(**arguments)
+    if (ranks := arguments.pop("ranks", 1)) != 1:
+        _start_ranks(ranks, argv)
+    getattr(importlib.import_module(f".{name}", __package__), name)(**arguments)
+
+
+def _start_ranks(ranks: int, argv: Sequence[str]) -> NoReturn:
+    """Become an mpirun of the same command, so that signals and the exit status are its own."""
+    if not ranks:
+        raise InputError("-n is the number of ranks, and must be at least 1.")
+    if launched_ranks() > 1:
+        raise InputError("-n starts the ranks itself. Leave out either -n or the launcher.")
+    if (launcher := mpirun()) is None:
+        raise InputError("-n needs an mpirun. Put that of Firedrake's MPI on PATH.")
+    end = argv.index("--") if "--" in argv else len(argv)
+    each = [*argv[:end], "-n", "1", *argv[end:]]  # the last -n counts
+    command = on_ranks(launcher, ranks, [sys.executable, "-P", "-m", "fespde", *each])
+    os.execv(launcher, command)

@@ -1,0 +1,1 @@
+fespde/cli/stack/environment.yml
