@@ -1,7 +1,8 @@
 """Conjugate gradients with algebraic multigrid, for a sequence of nearby matrices.
 
-PETSc's GAMG builds the coarse levels, and they are kept while they serve. The finest level is
-always the matrix at hand, so the cycle is symmetric positive definite however old the rest is.
+PETSc's GAMG builds the coarse levels, below any that flat cells need, and they are kept while they
+serve. The finest level is always the matrix at hand, so the cycle is symmetric positive definite
+however old the rest is.
 """
 
 from collections.abc import Mapping
@@ -15,8 +16,10 @@ from scipy import sparse
 from ..errors import InputError, SolveError
 from .batch_matrix import Matrix, Sparsity
 from .compiled import kernel
+from .direct.cholesky import Analysis, Cholesky
 from .direct.small_cholesky import SmallCholesky
 from .krylov import ratio
+from .lines import line_levels
 from .matrices import owned_rows, to_petsc
 from .parallel import Array, scale_rows, total
 from .petsc_options import petsc_options
@@ -44,10 +47,13 @@ class Level:
         self._lower, self._upper = pattern.triangles.split(data)
         self._upper.data[self._upper.stops - 1] -= self.diagonal
 
-    def to_petsc(self) -> PETSc.Mat:
+    def rows(self) -> sparse.csr_array:
         data = self.pattern.triangles.join(self._lower, self._upper)
         data[self.pattern.diagonal] += self.diagonal
-        return to_petsc(self.pattern.comm, self.pattern.rows(data), self.pattern.size)
+        return self.pattern.rows(data)
+
+    def to_petsc(self) -> PETSc.Mat:
+        return to_petsc(self.pattern.comm, self.rows(), self.pattern.size)
 
     def __matmul__(self, x: Array) -> Array:
         y, x = scale_rows(-self.diagonal, x), self.halo.extend(x)
@@ -70,52 +76,96 @@ class Level:
 
 
 class Hierarchy:
-    """The levels below `finest`."""
+    """The levels below `finest`: first those that coarsen lines, then GAMG's."""
 
     def __init__(self, finest: Level, options: Mapping[str, Any]) -> None:
         comm, matrix = finest.pattern.comm, finest.to_petsc()
-        matrix.setOption(PETSc.Mat.Option.SPD, True)
+        lines = line_levels(comm, matrix)
+        rest = lines[-1][1] if lines else matrix
+        rest.setOption(PETSc.Mat.Option.SPD, True)
         pc = PETSc.PC().create(comm)
-        pc.setOperators(matrix)
+        pc.setOperators(rest)
         with petsc_options(pc, "multigrid_", {**GAMG, **options}):
             pc.setUp()
-        self.diagonal = finest.diagonal
+        aggregated = [
+            (pc.getMGInterpolation(level), pc.getMGSmoother(level - 1).getOperators()[0])
+            for level in range(pc.getMGLevels() - 1, 0, -1)
+        ]
         self.prolongations, patterns = [], []
-        for level in range(pc.getMGLevels() - 1, 0, -1):
-            P, A = pc.getMGInterpolation(level), pc.getMGSmoother(level - 1).getOperators()[0]
+        for P, A in lines + aggregated:
             self.prolongations.append(Matrix(comm, owned_rows(P), P.getLocalSize()[1]))
             patterns.append(Sparsity(comm, owned_rows(A)))
         coarsest = patterns.pop() if patterns else Sparsity(comm, owned_rows(matrix))
         self.levels = [Level(pattern, pattern.data) for pattern in patterns]
         self.coarsest = SmallCholesky(coarsest).solver(coarsest.data)
-        pc.destroy()
-        matrix.destroy()
+        for each in (pc, matrix, *(A for _, A in lines)):
+            each.destroy()
+        self._along_lines = [P for P, _ in lines[: len(self.levels)]]
+        self.diagonal = self._followed = finest.diagonal
+        self._growth = 1.0  # of the matrix at hand, since the levels were built
         self.fewest = np.inf  # iterations a digit, at best
         self.wasted = 0.0  # iterations beyond that
 
-    def cycle(self, A: Level, b: Array, growth: float = 1.0, depth: int = 0) -> Array:
-        """A V-cycle for A, which is about `growth` times the matrix that the levels came from."""
+    def follow(self, A: Level) -> None:
+        """Serve another matrix. The levels of lines resolve all of its detail, so are made anew."""
+        if A.diagonal is self._followed:
+            return
+        comm, self._followed = A.pattern.comm, A.diagonal
+        logarithm = total(comm, np.log(A.diagonal / self.diagonal).sum())
+        self._growth = float(np.exp(logarithm / A.pattern.halo.global_size))
+        matrices = [A.to_petsc()] if self._along_lines else []
+        for depth, P in enumerate(self._along_lines):
+            matrices.append(matrices[-1].ptap(P))
+            pattern = Sparsity(comm, owned_rows(matrices[-1]))
+            self.levels[depth] = Level(pattern, pattern.data)
+        for matrix in matrices:
+            matrix.destroy()
+
+    def cycle(self, A: Level, b: Array, depth: int = 0) -> Array:
+        """A V-cycle for the matrix that the levels follow."""
         x, defect = A.presmooth(b)
         if depth < len(self.prolongations):
             P = self.prolongations[depth]
-            defect = P.transposed_times(defect) / growth
+            defect = P.transposed_times(defect)
+            if depth == len(self._along_lines):
+                defect /= self._growth
             if depth < len(self.levels):
-                error = self.cycle(self.levels[depth], defect, depth=depth + 1)
+                error = self.cycle(self.levels[depth], defect, depth + 1)
             else:
                 error = self.coarsest.solve(defect)
             x[: len(b)] -= P @ error
         return A.postsmooth(b, x)
 
 
-class Multigrid:
-    """Solvers for matrices of one pattern, which share their coarse levels."""
+class Cycle:
+    """One V-cycle as a preconditioner of PETSc's, of the type "python"."""
 
-    def __init__(self, pattern: Sparsity, options: Mapping[str, Any]) -> None:
+    def setUp(self, pc: PETSc.PC) -> None:
+        pattern = Sparsity(pc.comm.tompi4py(), owned_rows(pc.getOperators()[1]))
+        self._finest = Level(pattern, pattern.data)
+        self._hierarchy = Hierarchy(self._finest, {})
+
+    def apply(self, pc: PETSc.PC, b: PETSc.Vec, x: PETSc.Vec) -> None:
+        x.array_w[:] = self._hierarchy.cycle(self._finest, np.array(b.array_r)[:, None])[:, 0]
+
+
+class Multigrid:
+    """Solvers for matrices of one pattern, which share their coarse levels.
+
+    patience: once new levels take more iterations than this, factorise every matrix instead. That
+        is for flat cells that are not stacked in columns, where no coarse level helps.
+    """
+
+    def __init__(
+        self, pattern: Sparsity, options: Mapping[str, Any], patience: int | None = None
+    ) -> None:
         self.pattern, self.comm, self._options = pattern, pattern.comm, dict(options)
         self._max_iterations = self._options.pop("ksp_max_it", 500)
         if not isinstance(self._max_iterations, int):
             raise InputError("solver_options: ksp_max_it must be a whole number.")
         self._hierarchy: Hierarchy | None = None
+        self._patience, self._analysis = patience, Analysis()
+        self._factored: tuple[Level, Cholesky] | None = None
         self.iterations = 0
 
     def solver(self, data: Array) -> "MultigridSolver":
@@ -128,25 +178,30 @@ class Multigrid:
             multiple = ratio(self._dot(guess, b), self._dot(guess, product))
             x, r = multiple * guess, b - multiple * product
         self.iterations = 0
-        while True:
+        while not self._factored:
             self._hierarchy = self._hierarchy or Hierarchy(A, self._options)
             if self._iterate(A, self._hierarchy, b, x, r, tolerance):
                 return x
             self._hierarchy = None
+        return self._factor(A).solve(b)
+
+    def _factor(self, A: Level) -> Cholesky:
+        if not self._factored or self._factored[0] is not A:
+            self._factored = A, Cholesky(self.pattern.halo.layout, A.rows(), self._analysis)
+        return self._factored[1]
 
     def _iterate(
         self, A: Level, hierarchy: Hierarchy, b: Array, x: Array, r: Array, tolerance: float
     ) -> bool:
-        """Improve x until √(rᵀA⁻¹r) ≤ tolerance √(bᵀA⁻¹b), or give up on stale levels."""
-        logarithm = total(self.comm, np.log(A.diagonal / hierarchy.diagonal).sum())
-        growth = float(np.exp(logarithm / self.pattern.halo.global_size))
+        """Improve x until √(rᵀA⁻¹r) ≤ tolerance √(bᵀA⁻¹b), or give up on these levels."""
+        hierarchy.follow(A)
         stale = hierarchy.diagonal is not A.diagonal
         p, previous, first = np.zeros_like(b), np.zeros(b.shape[1]), None
         weights = 1 / A.diagonal
         norm, energy = total(self.comm, _step(0 * previous, p, p, x, r, b, weights))
         for count in range(1, self._max_iterations + 1):
             self.iterations += 1
-            z = hierarchy.cycle(A, r, growth)
+            z = hierarchy.cycle(A, r)
             rz = self._dot(r, z)
             p *= ratio(rz, previous)
             p += z
@@ -165,6 +220,9 @@ class Multigrid:
                     hierarchy.wasted += max(0.0, count - 1.5 * hierarchy.fewest * digits)
                 return True
             if stale and hierarchy.wasted + count > REBUILD_COST:
+                return False
+            if not stale and count == self._patience:
+                self._factor(A)
                 return False
         self._hierarchy = None
         raise SolveError(f"conjugate gradients did not converge in {self.iterations} iterations.")
@@ -199,7 +257,8 @@ class DefiniteMatrix:
 
     def __init__(self, comm: MPI.Comm, rows: sparse.csr_array) -> None:
         sparsity = Sparsity(comm, rows)
-        self._level, self._multigrid = Level(sparsity, sparsity.data), Multigrid(sparsity, {})
+        self._level = Level(sparsity, sparsity.data)
+        self._multigrid = Multigrid(sparsity, {}, patience=200)
         del sparsity.data  # the level has a copy
         self._row_sums = self._level @ np.ones((sparsity.size, 1))
 

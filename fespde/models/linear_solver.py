@@ -8,6 +8,8 @@ from firedrake.petsc import PETSc
 from petsctools import OptionsManager, flatten_parameters
 
 from ..errors import InputError, SolveError
+from ..linalg.lines import has_lines
+from ..linalg.multigrid import Cycle
 from ..linalg.parallel import Array, total
 
 Options = Mapping[str, Any]
@@ -75,13 +77,18 @@ class LinearSolver:
             return ["small cholesky" if self._symmetric else "small lu", "lu"]
         if not self._symmetric:
             return ["lu"]
-        return ["multigrid"] if dimension == 3 and unknowns > _LARGE else ["cholesky", "lu"]
+        if dimension < 3 or unknowns <= _LARGE:
+            return ["cholesky", "lu"]
+        return ["line multigrid" if has_lines(self._comm, A) else "multigrid", "cholesky"]
 
     def _settings(self, method: str) -> Options:
         if method == "custom":
             return {}
         if method == "multigrid":
             return {"ksp_type": "cg", "pc_type": "gamg", "ksp_max_it": 1000}
+        if method == "line multigrid":
+            cycle = {"pc_type": "python", "pc_python_type": f"{Cycle.__module__}.{Cycle.__name__}"}
+            return {**self._settings("multigrid"), **cycle}
         factor = {"pc_type": method.split()[-1]}
         if not method.startswith("small"):
             pivoting = {"pc_factor_mat_solver_type": "mumps", "mat_mumps_icntl_14": 200}

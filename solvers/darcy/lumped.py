@@ -23,6 +23,9 @@ from .elements import Elements
 
 # Up to this many entries, by dimension, a factorisation repays itself within a few solves.
 FACTORISE_UP_TO = {1: np.inf, 2: 750_000, 3: 100_000}
+# A mesh with this share of the volume of a cube about it has little fill. It is factorised whatever
+# its size, if multigrid takes this many iterations.
+THIN, PATIENCE = 0.02, 60
 
 
 class LumpedSystem:
@@ -48,7 +51,11 @@ class LumpedSystem:
                 f"and pc_gamg_*, not '{unused[0] if unused else method}'. With lumped = false, all "
                 "of PETSc's options apply."
             )
-        self.method = Multigrid(pattern, options) if method == "gamg" else SmallCholesky(pattern)
+        thin = space.volume < THIN * np.ptp(space.mesh.bounds, axis=1).max() ** d
+        patience = PATIENCE if thin and "pc_type" not in options else None
+        self.method = (
+            Multigrid(pattern, options, patience) if method == "gamg" else SmallCholesky(pattern)
+        )
 
     @property
     def iterations(self) -> int:
