@@ -34,6 +34,7 @@ class Conditions:
             raise InputError(
                 f"pressure '{names[0]}' and flux '{names[1]}' share a boundary. Give it only one."
             )
+        mesh.require_on_every_piece(pressure, "pressure")
         self.dx, self.ds = dx(mesh.domain, degree=4), ds(mesh.domain, degree=4)
         self.datum = 0.0
         if self.pressure:

@@ -17,7 +17,7 @@ Selections = Mapping[str, Selection]
 
 def describe_bounds(bounds: Array) -> str:
     return ", ".join(
-        f"{axis} from {low:.10g} to {high:.10g}"
+        f"{axis} from {low:.10g} to {high:.10g}" if low < high else f"{axis} = {low:.10g}"
         for axis, (low, high) in zip("xyz", bounds, strict=False)
     )
 
@@ -31,21 +31,25 @@ def name_boundaries(data: MeshData, selections: Selections) -> MeshData:
 
     A mesh with none of its own gets its flat sides, "xmin", "xmax", ..., or else "exterior".
     """
-    boundaries, bounds = dict(data.boundaries), bounds_of(data.points)
-    if not boundaries:
-        for axis, ends in zip("xyz", bounds, strict=False):
-            for end, value in zip(("min", "max"), ends, strict=True):
-                if len(facets := _select(data, axis + end, {axis: value})):
-                    boundaries[axis + end] = facets
-        boundaries = boundaries or {"exterior": data.exterior_facets}
+    boundaries = dict(data.boundaries) or flat_sides(data) or {"exterior": data.exterior_facets}
     for name, selection in selections.items():
         boundaries[str(name)] = facets = _select(data, name, selection)
         if not len(facets):
             raise InputError(
                 f"boundary '{name}' selects nothing: no facet on the outside of the mesh has all "
-                f"its vertices there. The mesh spans {describe_bounds(bounds)}."
+                f"its vertices there. The mesh spans "
+                f"{describe_bounds(bounds_of(data.points))}."
             )
     return replace(data, boundaries=boundaries)
+
+
+def flat_sides(data: MeshData) -> dict[str, Indices]:
+    sides = {
+        axis + end: _select(data, axis + end, {axis: value})
+        for axis, ends in zip("xyz", bounds_of(data.points), strict=False)
+        for end, value in zip(("min", "max"), ends, strict=True)
+    }
+    return {name: facets for name, facets in sides.items() if len(facets)}
 
 
 def _select(data: MeshData, name: str, selection: Selection) -> Indices:

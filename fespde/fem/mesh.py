@@ -4,7 +4,7 @@ import contextlib
 import ctypes
 import os
 import warnings
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from typing import Any
 
 import firedrake
@@ -19,6 +19,7 @@ from ..linalg.parallel import Array, Indices, on_root
 from .boundaries import Selections, bounds_of, name_boundaries
 from .elements import tabulate
 from .mesh_data import REFERENCE_CELLS, MeshData, ReferenceCell, number_sets
+from .pieces import describe_piece, pieces_without
 
 Ids = dict[str, tuple[int, ...]]
 
@@ -92,6 +93,28 @@ class Mesh:
         """The subdomain ids of a region, for `dx`. No cell has two ids."""
         return _look_up("region", name, self._region_ids)
 
+    def require_on_every_piece(self, boundaries: Iterable[str | int], what: str) -> None:
+        """Refuse a mesh of several pieces if one has none of `boundaries`. Collective.
+
+        A model passes the boundaries that fix its state, and `what` they have, such as "pressure".
+        """
+        names = [str(name) for name in boundaries if self.boundary(name)]
+
+        def check() -> None:
+            data = self.data
+            assert data is not None
+            if not data.pieces.any():
+                return
+            if len(loose := pieces_without(data, [data.boundaries[name] for name in names])):
+                more = f", nor have {len(loose) - 1} more" if len(loose) > 1 else ""
+                raise InputError(
+                    f"the mesh has {data.pieces.max() + 1} unconnected pieces, and the one with "
+                    f"{describe_piece(data, loose[0])} has no boundary with a {what}{more}. Give "
+                    "each piece one, or join it to the rest, or remove it from the mesh."
+                )
+
+        on_root(self.comm, check)
+
 
 def _look_up(kind: str, name: str | int, ids: Ids) -> tuple[int, ...]:
     if str(name) not in ids:
@@ -149,7 +172,8 @@ def _mark(label: Any, groups: Mapping[str, Indices]) -> Ids:
     for group in groups.values():
         part[group] = part.max() + 1 + np.unique(part[group], return_inverse=True)[1]
     parts = {name: np.unique(part[group]).tolist() for name, group in groups.items()}
-    numbers = {int(name): own for name, own in parts.items() if name.isdecimal()}
+    # A numeral too long for PETSc's integers is only a name.
+    numbers = {int(name): own for name, own in parts.items() if name.isdecimal() and len(name) < 10}
     ids = {own[0]: number for number, own in numbers.items() if len(own) == 1}
     for spare, each in enumerate(np.unique(part[part > 0]).tolist(), max(numbers, default=0) + 1):
         members = np.flatnonzero(part == each).astype(firedrake.PETSc.IntType)

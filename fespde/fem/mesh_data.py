@@ -5,6 +5,9 @@ from dataclasses import dataclass, field
 from functools import cached_property
 
 import numpy as np
+from numpy.typing import NDArray
+from scipy import sparse
+from scipy.sparse.csgraph import connected_components
 
 from ..linalg.parallel import Array, Indices
 
@@ -120,11 +123,36 @@ class MeshData:
         return self.cells[:, facets].reshape(-1, facets.shape[1])
 
     @cached_property
+    def facet_numbers(self) -> Indices:
+        """A row for each cell. The cells that share a facet have the same number for it."""
+        return number_sets(self.cell_facets).reshape(len(self.cells), -1)
+
+    @cached_property
+    def exterior_sides(self) -> tuple[Indices, Indices]:
+        """For each facet that belongs to one cell only: that cell, and which facet of it."""
+        cells, sides = np.nonzero(np.bincount(self.facet_numbers.ravel())[self.facet_numbers] == 1)
+        return cells, sides
+
+    @cached_property
     def exterior_facets(self) -> Indices:
         """The vertices of the facets that belong to one cell only."""
-        facets = self.cell_facets
-        numbers = number_sets(facets)
-        return np.asarray(facets[np.bincount(numbers)[numbers] == 1])
+        cells, sides = self.exterior_sides
+        return np.asarray(self.cells[cells[:, None], np.array(self.reference.facets)[sides]])
+
+    @cached_property
+    def pieces(self) -> Indices:
+        """The piece that each cell is in, counted from 0. Shared facets hold a piece together."""
+        facets, cells = self.facet_numbers, np.arange(len(self.cells))[:, None]
+        owners = np.zeros(facets.max() + 1, dtype=int)
+        owners[facets] = cells
+        return components(len(cells), np.broadcast_to(cells, facets.shape), owners[facets])
+
+
+def components(count: int, starts: Indices, ends: Indices) -> Indices:
+    """Number `count` things from 0, alike where links from `starts` to `ends` connect them."""
+    links = np.ones(ends.size, dtype=bool), (starts.ravel(), ends.ravel())
+    graph = sparse.coo_matrix(links, (count, count))
+    return np.asarray(connected_components(graph, directed=False)[1])
 
 
 def number_sets(rows: Indices) -> Indices:
@@ -134,3 +162,16 @@ def number_sets(rows: Indices) -> Indices:
     for column in rows.T[1:] if rows.shape[1] > 1 else rows.T:
         numbers = np.unique(numbers * base + column, return_inverse=True)[1]
     return np.asarray(numbers)
+
+
+def distinct(rows: Indices) -> Indices:
+    """The first of the rows that hold the same entries in any order."""
+    return rows[np.sort(np.unique(number_sets(rows), return_index=True)[1])]
+
+
+def among(rows: Indices, others: Indices) -> NDArray[np.bool_]:
+    """Whether each row has the same entries as one of the others."""
+    found = np.asarray(np.isin(rows, others).all(axis=1))
+    numbers = number_sets(np.concatenate([others, rows[found]]))
+    found[found] = np.isin(numbers[len(others) :], numbers[: len(others)])
+    return found

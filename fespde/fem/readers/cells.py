@@ -1,13 +1,19 @@
 """Elements of any of a file's types, made into cells of a single type."""
 
-import re
-
 import numpy as np
 
 from ...errors import InputError
 from ...linalg.parallel import Array, Indices
-from ..mesh_data import HEXAHEDRON, QUADRILATERAL, REFERENCE_CELLS, monomials, number_sets
-from .formats import Block
+from ..mesh_data import (
+    HEXAHEDRON,
+    QUADRILATERAL,
+    REFERENCE_CELLS,
+    TETRAHEDRON,
+    Corners,
+    monomials,
+    number_sets,
+)
+from .raw import FACET_TYPES, Block
 
 # The dimension and the number of vertices of each shape.
 _SHAPES = {
@@ -15,7 +21,8 @@ _SHAPES = {
     "tetra": (3, 4), "pyramid": (3, 5), "wedge": (3, 6), "hexahedron": (3, 8),
 }  # fmt: skip
 _SERENDIPITY = {"quad8": QUADRILATERAL, "hexahedron20": HEXAHEDRON}
-_FACES = {
+FACES: dict[str, Corners] = {
+    "tetra": TETRAHEDRON.facets,
     "pyramid": ((0, 1, 2, 3), (0, 1, 4), (1, 2, 4), (2, 3, 4), (3, 0, 4)),
     "wedge": ((0, 1, 2), (3, 4, 5), (0, 1, 4, 3), (1, 2, 5, 4), (2, 0, 3, 5)),
     "hexahedron": HEXAHEDRON.facets,
@@ -26,8 +33,16 @@ _HALVES = np.array(
 )
 
 
+def shape_of(cell_type: str) -> str:
+    return cell_type.rstrip("0123456789")
+
+
 def _shape(cell_type: str) -> tuple[int, int | None]:
-    return _SHAPES.get(re.sub(r"\d+$", "", cell_type), (3, None))
+    return _SHAPES.get(shape_of(cell_type), (3, None))
+
+
+def nodes_in(cell_type: str) -> int:
+    return int(cell_type.removeprefix(shape_of(cell_type)) or _shape(cell_type)[1] or 0)
 
 
 def dimension_of(block: Block) -> int:
@@ -36,6 +51,21 @@ def dimension_of(block: Block) -> int:
 
 def vertices_of(block: Block) -> Indices:
     return block[1][:, : _shape(block[0])[1]]
+
+
+def sides_of(block: Block, side: int, sides: dict[str, str]) -> Block:
+    """One side of each element, counted from 1. `sides` lists their vertices for each shape."""
+    if not 1 <= side <= len(listed := sides[shape_of(block[0])].split()):
+        raise ValueError(f"a {shape_of(block[0])} has no side {side}")
+    return FACET_TYPES[len(listed[side - 1])], block[1][:, list(map(int, listed[side - 1]))]
+
+
+def by_type(blocks: list[Block], dimension: int) -> dict[str, Indices]:
+    found: dict[str, list[Indices]] = {}
+    for block in blocks:
+        if dimension_of(block) == dimension and len(block[1]):
+            found.setdefault(block[0], []).append(block[1])
+    return {cell_type: np.concatenate(parts) for cell_type, parts in found.items()}
 
 
 def unify(points: Array, blocks: dict[str, Indices]) -> tuple[Array, Block, Indices]:
@@ -54,7 +84,7 @@ def unify(points: Array, blocks: dict[str, Indices]) -> tuple[Array, Block, Indi
         cells = np.concatenate([nodes for _, nodes in whole])
         return points, (types.pop(), cells), np.arange(len(cells))
 
-    for simplex, *others in ("triangle", "quad"), ("triangle6", "quad9"), ("tetra", *_FACES):
+    for simplex, *others in ("triangle", "quad"), ("triangle6", "quad9"), tuple(FACES):
         if types <= {simplex, *others}:
             pieces = [_split(points, *block) for block in whole]
             parents = [start + rows for start, (_, rows) in zip(starts, pieces, strict=False)]
@@ -93,11 +123,11 @@ def _split(points: Array, cell_type: str, nodes: Indices) -> tuple[Indices, Indi
         # The better diagonal leaves the more equal halves; only one will do if a corner is reflex.
         halves = _HALVES[areas.prod(axis=2).argmax(axis=1), :, : 3 if cell_type == "quad" else 6]
         return np.concatenate(nodes[rows[:, None, None], halves]), np.repeat(rows, 2)
-    if cell_type not in _FACES:
+    if cell_type == "tetra" or cell_type not in FACES:
         return nodes, rows
     # Join an element's lowest-numbered vertex to each triangle of the faces that it is not on.
     apex, pieces = nodes.min(axis=1), []
-    for face in _FACES[cell_type]:
+    for face in FACES[cell_type]:
         away = rows[(nodes[:, face] != apex[:, None]).all(axis=1)]
         for triangles in halve_faces(nodes[away][:, face]):
             pieces.append((np.column_stack([triangles, apex[away]]), away))

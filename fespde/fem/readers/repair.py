@@ -4,63 +4,55 @@ from dataclasses import replace
 from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
-from scipy import sparse
-from scipy.sparse.csgraph import connected_components
+from scipy.spatial import KDTree
 
 from ...errors import InputError
 from ...linalg.parallel import Array, Indices
-from ..mesh_data import MeshData, monomials, number_sets
-from .cells import dimension_of, halve_faces, unify, vertices_of
-from .formats import Block, RawMesh
+from ..mesh_data import MeshData, components, distinct, monomials
+from ..pieces import COINCIDENT, check_contacts
+from .cells import by_type, dimension_of, unify
+from .groups import name_groups
+from .polyhedra import without_repeats
+from .raw import Block, RawMesh
 
 
 def repair(raw: RawMesh) -> tuple[MeshData, list[str]]:
     """The mesh, and a note on each repair that its user should know of."""
-    notes: list[str] = []
-    blocks = [block for block in raw.blocks if len(block[1])]
+    notes, blocks = raw.notes, [block for block in raw.blocks if len(block[1])]
     d = max(map(dimension_of, blocks), default=0)
     if d == 0:
         raise InputError("holds no cells. Mesh the geometry, and export it again.")
+    if any(cell_type.startswith("polyhedron") for cell_type, _ in blocks):
+        raise InputError("has general polyhedra. Export it as VTU, or as tetrahedra or hexahedra.")
+    for nodes in (*(nodes for _, nodes in blocks), *raw.node_sets.values()):
+        if len(nodes) and (np.min(nodes) < 0 or np.max(nodes) >= len(raw.points)):
+            raise InputError("an element or a set has a node that is not there. Export it again.")
     blocks = [block for block in blocks if dimension_of(block) == d]
-    for cell_type, nodes in blocks:
-        if cell_type.startswith("polyhedron"):
-            raise InputError("has general polyhedra. Export tetrahedra or hexahedra.")
-        if nodes.min() < 0 or nodes.max() >= len(raw.points):
-            raise InputError("an element refers to a node that is not there. Export it again.")
     points = _flatten(np.array(raw.points, dtype=float), blocks, d, notes)
     twin = _weld(points, blocks, notes)
 
-    def by_type(blocks: list[Block], dimension: int) -> dict[str, Indices]:
-        found: dict[str, list[Indices]] = {}
-        for block in blocks:
-            if dimension_of(block) == dimension:
-                found.setdefault(block[0], []).append(twin[block[1]])
-        return {cell_type: np.concatenate(parts) for cell_type, parts in found.items()}
+    def mended(blocks: list[Block]) -> list[Block]:
+        blocks = [(cell_type, twin[nodes]) for cell_type, nodes in blocks]
+        return without_repeats(blocks) if raw.collapsed else blocks
 
+    raw = replace(
+        raw,
+        groups={label: mended(members) for label, members in raw.groups.items()},
+        node_sets={label: twin[np.asarray(n, dtype=int)] for label, n in raw.node_sets.items()},
+    )
+    blocks = mended(blocks)
+    if any(dimension_of(block) < d for block in blocks):
+        raise InputError("some of its cells are degenerate (no volume). Mesh it again.")
     # Older Gmsh files repeat an element for each group that it is in.
-    elements = {kind: _distinct(nodes) for kind, nodes in by_type(blocks, d).items()}
+    elements = {kind: distinct(nodes) for kind, nodes in by_type(blocks, d).items()}
     points, (cell_type, cells), parents = unify(points, elements)
     if len(cells) > sum(map(len, elements.values())):
         counts = " and ".join(f"{len(nodes)} {kind}" for kind, nodes in elements.items())
         notes.append(f"its {counts} elements were split into {len(cells)} of type {cell_type}.")
     data = _oriented(MeshData(points, cells, cell_type))
-
-    regions: dict[str, Indices] = {}
-    boundaries: dict[str, Indices] = {}
-    for name, members in raw.groups.items():
-        if chosen := by_type(members, d):
-            picked = [
-                _among(nodes, chosen.get(kind, nodes[:0])) for kind, nodes in elements.items()
-            ]
-            regions[name] = np.flatnonzero(np.concatenate(picked)[parents])
-        if chosen := by_type(members, d - 1):
-            facets = _facets(data, chosen, name, notes)
-            boundaries |= {name: facets} if len(facets) else {}
-    for name, nodes in raw.node_sets.items():
-        covered = np.isin(data.exterior_facets, twin[np.asarray(nodes, dtype=int)]).all(axis=1)
-        if covered.any() and name not in regions:
-            boundaries.setdefault(name, data.exterior_facets[covered])
+    _refuse_folds(data)
+    boundaries, regions = name_groups(raw, data, elements, parents)
+    notes += check_contacts(data, list(boundaries.values()))
 
     used, cells = np.unique(data.cells, return_inverse=True)
     boundaries = {name: np.searchsorted(used, facets) for name, facets in boundaries.items()}
@@ -96,45 +88,26 @@ def _weld(points: Array, blocks: list[Block], notes: list[str]) -> Indices:
     twin = np.arange(len(points))
     starts = np.concatenate([np.repeat(nodes[:, 0], nodes.shape[1]) for _, nodes in blocks])
     ends = np.concatenate([nodes.ravel() for _, nodes in blocks])
-    links = sparse.coo_matrix((np.ones(len(ends), dtype=bool), (starts, ends)), (len(points),) * 2)
-    used = np.flatnonzero(np.bincount(ends))
-    piece = connected_components(links, directed=False)[1]
-    if (pieces := len(np.unique(piece[used]))) > 1:
-        places = points[used] - points[used].min(axis=0)
-        places = np.rint(1e10 * places / max(places.max(), np.finfo(float).tiny)).astype(int)
-        _, first, copy = np.unique(places, axis=0, return_index=True, return_inverse=True)
-        twin[used] = np.where(piece[used] == piece[used[first[copy]]], used, used[first[copy]])
-        if joined := np.count_nonzero(twin[used] != used):
-            notes.append(f"its {pieces} unconnected pieces were joined at {joined} common nodes.")
-        else:
-            notes.append(f"it has {pieces} unconnected pieces, between which nothing flows.")
+    used, piece = np.flatnonzero(np.bincount(ends)), components(len(points), starts, ends)
+    if (pieces := len(np.unique(piece[used]))) == 1:
+        return twin
+    places, place = np.unique(points[used], axis=0, return_inverse=True)
+    twin[used] = place.ravel()
+    # Files round their coordinates, and turning a piece rounds them again.
+    slack = np.full(len(places), np.inf)
+    for _, nodes in blocks:
+        edges = np.linalg.norm(points[nodes[:, 1:]] - points[nodes[:, :1]], axis=2)
+        shortest = np.where(edges > 0, edges, edges.max(axis=1, keepdims=True)).min(axis=1)
+        np.minimum.at(slack, twin[nodes], COINCIDENT * shortest[:, None])
+    gaps, near = KDTree(places).query(places, 8, distance_upper_bound=slack.max())
+    close = np.nonzero(gaps <= slack[:, None])
+    spot = components(len(places), close[0], near[close])[twin[used]]
+    first = used[np.unique(spot, return_index=True)[1][spot]]
+    twin = np.arange(len(points))
+    twin[used] = np.where(piece[used] == piece[first], used, first)
+    if joined := np.count_nonzero(twin[used] != used):
+        notes.append(f"its {pieces} unconnected pieces were joined at {joined} common nodes.")
     return twin
-
-
-def _distinct(rows: Indices) -> Indices:
-    return rows[np.sort(np.unique(number_sets(rows), return_index=True)[1])]
-
-
-def _among(rows: Indices, others: Indices) -> NDArray[np.bool_]:
-    """Whether each row has the same entries as one of the others."""
-    found = np.asarray(np.isin(rows, others).all(axis=1))
-    numbers = number_sets(np.concatenate([others, rows[found]]))
-    found[found] = np.isin(numbers[len(others) :], numbers[: len(others)])
-    return found
-
-
-def _facets(data: MeshData, elements: dict[str, Indices], name: str, notes: list[str]) -> Indices:
-    """The facets of the mesh that these elements cover."""
-    facets, parts = data.cell_facets, [vertices_of(block) for block in elements.items()]
-    if facets.shape[1] == 3:
-        parts = [triangles for part in parts for triangles in halve_faces(part)]
-    rows = np.concatenate([facets[:0], *(p for p in parts if p.shape[1] == facets.shape[1])])
-    rows = rows[_among(rows, facets[np.isin(facets, rows).all(axis=1)])]
-    if lost := sum(map(len, parts)) - len(rows):
-        notes.append(
-            f"{lost} elements of boundary '{name}' are no cell's facets, and were ignored."
-        )
-    return _distinct(rows)
 
 
 def _oriented(data: MeshData) -> MeshData:
@@ -159,19 +132,27 @@ def _oriented(data: MeshData) -> MeshData:
         least = np.min([determinants(place) / volumes for place in places], axis=0)
         _refuse(data, least < -1e-6, "twisted or not convex (the Jacobian changes sign)")
 
-    facets = number_sets(data.cell_facets).reshape(len(cells), -1)
-    _refuse(data, (np.bincount(facets.ravel())[facets] > 2).any(axis=1), "overlapping")
-    if reference.is_simplex:
-        # The two cells at a facet must lie on its two sides.
-        corners = data.points[np.sort(data.cell_facets, axis=1)].reshape(len(cells), -1, d, d)
-        centres = data.points[data.cell_vertices].mean(axis=1)
-        sides = np.sign(np.linalg.det(corners - centres[:, None, None]))
-        folded = np.abs(np.bincount(facets.ravel(), sides.ravel())) > 1
-        _refuse(data, folded[facets].any(axis=1), "folded over their neighbours")
-
     mirrored = 1 - places if d == 1 else places[:, [1, 0, *range(2, d)]]
     mirror = (mirrored[:, None] == places).all(axis=2).argmax(axis=1)
     return replace(data, cells=np.where(volumes[:, None] < 0, cells[:, mirror], cells))
+
+
+def _refuse_folds(data: MeshData) -> None:
+    """At most two cells share a facet, and they lie on its two sides."""
+    reference, facets = data.reference, data.facet_numbers
+    _refuse(data, (np.bincount(facets.ravel())[facets] > 2).any(axis=1), "overlapping")
+    # Seen from inside, the two cells go round their facet in opposite senses.
+    d, corners = reference.dimension, data.cell_facets
+    inward = reference.nodes[np.array(reference.facets)[:, :d]] - reference.nodes.mean(axis=0)
+    senses = np.ones(len(corners))
+    if d == 2:
+        senses = np.sign(corners[:, 1] - corners[:, 0])
+    elif d == 3:
+        beside = (corners.argmin(axis=1)[:, None] + [1, -1]) % corners.shape[1]
+        senses = np.sign(np.diff(np.take_along_axis(corners, beside, axis=1), axis=1))
+    senses = senses.reshape(facets.shape) * np.sign(np.linalg.det(inward))
+    folded = np.abs(np.bincount(facets.ravel(), senses.ravel())) > 1
+    _refuse(data, folded[facets].any(axis=1), "folded over their neighbours, so they overlap")
 
 
 def _refuse(data: MeshData, bad: Any, fault: str) -> None:

@@ -23,6 +23,7 @@ from ...fem.memory import require_memory
 from ...fem.mesh import Mesh
 from ...fem.probe import OutsideMesh, Probe
 from ...fem.readers.files import read_mesh
+from ...fem.readers.formats import companions
 from ...fem.scattered import mesh_around
 from ...fem.space import FieldSpace
 from ...inference.infer import METHODS, default_method, require_suited
@@ -194,8 +195,7 @@ class _Builder:
             else:
                 path = self.input(str(keys.pop("file")))
                 mesh = self.call(read_mesh, keys, path, elsewhere=["file"])
-                if path.suffix.lower() in (".xdmf", ".xmf") and path.with_suffix(".h5").exists():
-                    self.inputs.append(path.with_suffix(".h5"))
+                self.inputs += on_root(self.comm, lambda: companions(path))
         self.warnings += [str(each.message) for each in repairs if each.category is UserWarning]
         return mesh
 
