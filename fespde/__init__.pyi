@@ -12,6 +12,7 @@ from .fem.shapes import shell as shell
 from .fem.space import FieldSpace as FieldSpace
 from .files.images.images import read_image as read_image
 from .files.images.images import write_image as write_image
+from .files.images.maps import write_geotiff as write_geotiff
 from .files.images.pixel_grid import PixelGrid as PixelGrid
 from .files.report.pictures import plot as plot
 from .files.results import load as load

@@ -47,6 +47,8 @@ def describe_measurements(measurements: Measurements) -> str:
         for role, heading in measurements.headings.items()
     )
     where = f"at {len(values):,} points"
+    if observations.crs:
+        where += f" {'projected onto' if measurements.projected else 'in'} {observations.crs[:80]}"
     if observations.along_rays:
         angles = np.unique(observations.points[:, 0])
         where = (

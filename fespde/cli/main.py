@@ -65,6 +65,12 @@ def build_parser() -> argparse.ArgumentParser:
     predict.add_argument("folder", type=Path, metavar="DIR", help="the folder of a finished run")
     predict.add_argument("points", type=Path, metavar="POINTS.csv", help="a table of x,y[,z]")
 
+    add = command("export", "write a 2D result's mean and std as a GeoTIFF").add_argument
+    add("folder", type=Path, metavar="DIR", help="the folder of a finished run")
+    add("-o", "--output", type=Path, required=True, metavar="MAP.tif", help="a new file")
+    add("--spacing", type=positive_number, metavar="WIDTH", help="the width of a pixel")
+    add("--crs", help="the mesh's projection, such as EPSG:32633, if the run did not know it")
+
     simulate = problem_command("simulate", "make synthetic measurements at the problem's points")
     add_output(simulate)
     simulate.add_argument(
@@ -122,7 +128,9 @@ def _add_decisions(command: Callable[[str, str], argparse.ArgumentParser]) -> No
     sample.add_argument("--count", type=natural_number, help="default: all, or 4 in a picture")
     for parser in (exceedance, sample):
         add = parser.add_mutually_exclusive_group(required=True).add_argument
-        add("-o", "--output", type=Path, metavar="FILE", help="a new .vtu, .png, .pdf or .svg file")
+        add(
+            "-o", "--output", type=Path, metavar="FILE", help="a new .vtu, .tif, .png, .pdf or .svg"
+        )
         add("--points", type=Path, metavar="POINTS.csv", help="print the values there, as CSV")
 
     add = run_command("estimate", "print intervals for fluxes and averages, as CSV").add_argument

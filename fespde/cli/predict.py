@@ -10,8 +10,8 @@ from .terminal import warn
 
 def predict(folder: Path, points: Path) -> None:
     with finished_run(folder) as posterior:
-        x = points_in(posterior.space, points)
-        mean, std = posterior.predict(x)
+        places = points_in(posterior, points)
+        mean, std = posterior.predict(places.points)
     if np.isnan(std).any():
         warn([f'the method "{posterior.summary.method}" gives no error bars, so std is nan.'])
-    print_table(x, {"mean": mean, "std": std})
+    print_table({**places.given, "mean": mean, "std": std})

@@ -13,6 +13,7 @@ from ..files.store.node_table import NodeTable
 from ..files.tables.field_table import read_field
 from ..files.tables.tables import AXES, to_csv
 from ..linalg.parallel import on_root, scale_rows
+from ..models.observations import common_crs
 from ..priors.base.non_gaussian import left_out
 from .terminal import say, warn
 
@@ -36,7 +37,7 @@ def simulate(path: Path, output: Path, field: Path | None, seed: int, noise: flo
         if guesses := [f"{k} = {h.value:.4g}" for k, h in left_out(problem.prior).items()]:
             say(f"For what the prior leaves out, the draw takes {', '.join(guesses)}.")
     else:
-        truth, notes = read_field(field, space)
+        truth, notes = read_field(field, space, common_crs(problem.model.observations))
         warn(notes)
 
     data, axes = problem.model.predict(truth).values, AXES[: space.mesh.dimension]

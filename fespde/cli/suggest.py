@@ -3,8 +3,10 @@
 from pathlib import Path
 
 from ..files.problem.run_folder import RunFolder
+from ..files.tables.projection import DEGREES, transformed
+from ..files.tables.tables import AXES, GLOBE
 from ..inference.design import suggest_sensors
-from .decisions import finished_run, points_in, print_table
+from .decisions import crs_of, finished_run, points_in, print_table
 from .terminal import say
 
 
@@ -18,7 +20,7 @@ def suggest(
             problem.prior,
             problem.factory,
             count,
-            candidates=points_in(problem.space, candidates) if candidates else None,
+            candidates=points_in(posterior, candidates).points if candidates else None,
             quantity=quantity,
             noise=noise,
         )
@@ -27,4 +29,7 @@ def suggest(
             f" variance averages {found.variance_now:.4g}."
         )
     shares = found.variances / found.variance_now
-    print_table(found.points, {"variance_left": found.variances, "share_left": shares})
+    places = dict(zip(AXES, found.points.T, strict=False))
+    if crs := crs_of(posterior):
+        places |= dict(zip(GLOBE, transformed(found.points, crs, DEGREES).T.round(8), strict=False))
+    print_table({**places, "variance_left": found.variances, "share_left": shares})

@@ -7,7 +7,7 @@ from functools import cached_property
 import numpy as np
 
 from ..linalg.parallel import Array
-from .observations import Observations
+from .observations import Observations, common_crs
 
 
 @dataclass(frozen=True, eq=False)
@@ -23,6 +23,7 @@ class Likelihood:
 
     @classmethod
     def of(cls, observations: Sequence[Observations]) -> "Likelihood":
+        common_crs(observations)
         return cls(observations, dict.fromkeys(cls(observations, {}).unknown_noise, 1.0))
 
     def updated(self, values: Mapping[str, float]) -> "Likelihood":

@@ -8,8 +8,9 @@ from hypothesis import HealthCheck, given, settings
 from hypothesis import strategies as st
 
 from fespde import InputError, read_observations
+from fespde.files.tables.coordinates import Frame, read_points
 from fespde.files.tables.measurements import read_measurements
-from fespde.files.tables.tables import Table, read_points, to_csv
+from fespde.files.tables.tables import Table, to_csv
 
 POINTS, VALUES = [[0.5, 2.0], [1500.25, -4.0]], [0.001, 1.234]
 seeded = settings(
@@ -141,11 +142,11 @@ def test_velocities_and_their_std(table):
 
 
 def test_the_mesh_decides_how_many_coordinates_there_are(table):
-    found = read_measurements(Table.read(table("x,y,z,value\n1,2,3,4\n")), "field", dimension=2)
+    found = read_measurements(Table.read(table("x,y,z,value\n1,2,3,4\n")), "field", frame=Frame(2))
     assert found.observations.points.tolist() == [[1, 2]]
     assert found.warnings == ["wells.csv: column 'z' is ignored: the mesh is 2D."]
     with pytest.raises(InputError, match="line 3: a coordinate is missing"):
-        read_points(table("x,y\n1,2\n3,\n"), 2)
+        read_points(table("x,y\n1,2\n3,\n"), np.zeros((2, 2)))
 
 
 def test_workbooks(tmp_path):
@@ -208,7 +209,7 @@ def test_any_dialect_gives_the_same_numbers(table, rows, data):
 @seeded
 @given(numbers)
 def test_written_tables_read_back_exactly(table, rows):
-    points, _, _ = read_points(table(to_csv("xyz", [np.array(rows)])), 3)
+    points = read_points(table(to_csv("xyz", [np.array(rows)])), np.zeros((3, 2))).points
     np.testing.assert_array_equal(points, rows)
 
 
@@ -247,11 +248,11 @@ def test_other_columns_are_carried_and_written_back(table, content):
 def test_readings_with_no_place(table):
     path = table('Bore,Minutes,test,value\n"=A, deep",1,1,0.5\nB,2,1,0.7\n')
     columns = {"well": "Bore", "time": "Minutes"}
-    found = read_measurements(Table.read(path, columns), "drawdown", dimension=0)
+    found = read_measurements(Table.read(path, columns), "drawdown", frame=Frame(0))
     assert found.observations.points.shape == (2, 0)
     text = found.to_csv(np.array([1.0, 2.0]))
     assert text == 'time,well,test,value\n1.0,"\'=A, deep",1,1.0\n2.0,B,1,2.0\n'
-    again = read_measurements(Table.read(table(text)), "drawdown", dimension=0)
+    again = read_measurements(Table.read(table(text)), "drawdown", frame=Frame(0))
     assert again.observations.columns["well"].tolist() == ["=A, deep", "B"]
     with pytest.raises(InputError, match="no column of values"):
         read_observations(table("x,y,time,test,well\n1,2,3,4,5\n"))

@@ -1,6 +1,5 @@
 """Image files as arrays of numbers, in which NaN stands for a missing pixel."""
 
-import importlib
 import io
 from os import PathLike
 from pathlib import Path
@@ -14,6 +13,8 @@ from ...atomic import replacing
 from ...errors import InputError
 from ...linalg.parallel import Array, on_root
 from ...text import read_bytes
+from ..tables.rasters import TIFF, library
+from .geotiff import placement_of, read_tiff, tiff_bytes
 
 WRITTEN = (".png", ".tif", ".tiff", ".npy")
 SUFFIXES = (*WRITTEN, ".jpg", ".jpeg")
@@ -23,7 +24,7 @@ def read_image(path: str | PathLike[str], mask: str | PathLike[str] | None = Non
     """A PNG, TIFF, JPEG or NPY file as (rows, columns) greys, or (rows, columns, 3) colours.
 
     Unsigned integers of 8 or 16 bits are scaled to [0, 1]; other numbers stay as they are. A pixel
-    is NaN if it is transparent, not finite, or black in the `mask`, an image of the same size.
+    is NaN if it is transparent, without data, or black in the `mask`, an image of the same size.
     """
     pixels = _read(Path(path))
     if mask is not None:
@@ -38,12 +39,19 @@ def read_image(path: str | PathLike[str], mask: str | PathLike[str] | None = Non
 
 
 def write_image(
-    path: str | PathLike[str], pixels: ArrayLike, bits: int = 16, *, comm: MPI.Comm = MPI.COMM_WORLD
+    path: str | PathLike[str],
+    pixels: ArrayLike,
+    bits: int = 16,
+    *,
+    like: str | PathLike[str] | None = None,
+    comm: MPI.Comm = MPI.COMM_WORLD,
 ) -> None:
     """Write rank 0's greys or colours. Collective.
 
     TIFF and NPY hold the numbers. PNG holds them clipped to [0, 1], in 8 or 16 `bits`, and is
     transparent where they are NaN.
+
+    like: a GeoTIFF of the same size, whose place on the map a TIFF is to have.
     """
     file = Path(path)
 
@@ -55,14 +63,16 @@ def write_image(
             raise InputError(f"give (rows, columns) or (rows, columns, 3), not {array.shape}.")
         if bits not in (8, 16):
             raise InputError(f"bits must be 8 or 16, not {bits}.")
+        placement = placement_of(Path(like)) if like else None
+        if placement and placement.shape != array.shape[:2]:
+            raise InputError(f"{like} has the shape {placement.shape}, not {array.shape[:2]}.")
         with replacing(file) as draft, draft.open("wb") as stream:
             if suffix == ".npy":
                 np.save(stream, array)
             elif suffix == ".png":
-                stream.write(_library("imagecodecs").png_encode(_quantised(array, bits)))
+                stream.write(library("imagecodecs").png_encode(_quantised(array, bits)))
             else:
-                kind = "rgb" if array.ndim == 3 else "minisblack"
-                _library("tifffile").imwrite(stream, array.astype(np.float32), photometric=kind)
+                stream.write(tiff_bytes(np.atleast_3d(array).astype(np.float32), placement))
 
     on_root(comm, write)
 
@@ -74,25 +84,24 @@ def _quantised(pixels: Array, bits: int) -> NDArray[Any]:
     return np.ascontiguousarray(np.rint(layers.clip(0, 1) * (2**bits - 1)), dtype=f"uint{bits}")
 
 
-def _library(name: str) -> Any:
-    try:
-        return importlib.import_module(name)
-    except ImportError:
-        raise InputError(f"this image needs {name}. Run `pip install {name}`.") from None
-
-
-def _read(path: Path) -> Array:
+def _stored(path: Path) -> Any:
     content = read_bytes(path)
     # The first bytes tell the format, whatever the file is called.
+    if content.startswith(TIFF):
+        return read_tiff(path, content)
     decode = next((each for start, each in _DECODERS.items() if content.startswith(start)), None)
     if decode is None:
         raise InputError(f"{path}: is no PNG, TIFF, JPEG or NPY file. Save it as one of them.")
     try:
-        stored = decode(content)
+        return decode(content)
     except InputError as error:
         raise InputError(f"{path}: {error}") from None
     except Exception as error:  # each library has exceptions of its own
         raise InputError(f"{path}: cannot be read as an image ({error}). Save it again.") from None
+
+
+def _read(path: Path) -> Array:
+    stored = _stored(path)
     if stored.ndim not in (2, 3) or stored.shape[2:] > (4,) or not stored.size:
         raise InputError(
             f"{path}: has the shape {stored.shape}. Save one image, as (rows, columns) or as"
@@ -115,7 +124,7 @@ def _scaled(stored: NDArray[Any]) -> Array:
 
 
 def _png(content: bytes) -> Any:
-    return _library("imagecodecs").png_decode(content)  # Pillow cuts 16-bit colour to 8 bits
+    return library("imagecodecs").png_decode(content)  # Pillow cuts 16-bit colour to 8 bits
 
 
 def _jpeg(content: bytes) -> Any:
@@ -128,23 +137,4 @@ def _npy(content: bytes) -> Any:
     return np.load(io.BytesIO(content), allow_pickle=False)
 
 
-def _tiff(content: bytes) -> Any:
-    with _library("tifffile").TiffFile(io.BytesIO(content)) as file:
-        if (count := sum(not page.is_reduced and not page.is_mask for page in file.pages)) > 1:
-            raise InputError(f"holds {count} images. Save the one that you want on its own.")
-        page = file.pages[0]
-        stored, kind = page.asarray(), page.photometric.name
-        stored = np.moveaxis(stored, 0, -1) if page.axes.startswith("S") else stored
-        if kind == "PALETTE":
-            return page.colormap.T[stored]
-        if kind not in ("MINISBLACK", "MINISWHITE", "RGB", "YCBCR"):
-            raise InputError(f"has {kind} colours. Save it as RGB or grey.")
-        pixels = _scaled(stored)
-        if stored.dtype.kind == "u" and page.bitspersample < 16:
-            pixels = stored / (2**page.bitspersample - 1)
-        if "GDAL_NODATA" in page.tags:
-            pixels[stored == page.nodata] = np.nan
-        return 1 - pixels if kind == "MINISWHITE" else pixels
-
-
-_DECODERS = {b"\x89PNG": _png, b"\xff\xd8": _jpeg, b"\x93NUMPY": _npy, b"II": _tiff, b"MM": _tiff}
+_DECODERS = {b"\x89PNG": _png, b"\xff\xd8": _jpeg, b"\x93NUMPY": _npy}

@@ -34,6 +34,8 @@ class Source:
     decimal: Literal[".", ","] | None = None
     sheet: str | None = None
     name: str = ""
+    crs: str | None = None
+    map: bool | None = None
 
 
 @dataclass(frozen=True)
@@ -45,6 +47,7 @@ class ImageSource:
     noise: Annotated[float, Field(gt=0)] | None = None
     mask: str | None = None
     name: str = ""
+    map: bool | None = None
 
 
 @dataclass(frozen=True)
@@ -110,6 +113,15 @@ class ProblemFile:
         return any(k.get("anisotropic") is True or type(k.get("range")) is list for k in tables)
 
     @property
+    def states_lengths(self) -> bool:
+        """Whether a key depends on the unit of the coordinates."""
+        tables = [self.sections.get(name, {}) for name in ("mesh", "prior")]
+        for keys in tables:
+            tables += [each for each in keys.values() if isinstance(each, dict)]
+        lengths = any(keys.keys() & {"range", "margin", "where", "delta"} for keys in tables)
+        return lengths or len(self.sections["model"]) > 1
+
+    @property
     def measures_field(self) -> bool:
         return str(self.sections["model"].get("type")).lower() in _FIELD_MODELS
 
@@ -132,7 +144,8 @@ class ProblemFile:
             with self._blaming(f"[[observations]] number {number}"):
                 keys = implied | keys
                 image = SinogramSource if keys.get("quantity") == SINOGRAM else ImageSource
-                kind = image if str(keys.get("file")).lower().endswith(SUFFIXES) else Source
+                pictured = str(keys.get("file")).lower().endswith(SUFFIXES)
+                kind = image if pictured and keys.get("map") is not True else Source
                 if kind is SinogramSource and "angles" not in keys:
                     raise InputError(
                         "a sinogram needs its angles in degrees: angles = { start = 0, step = 1 },"

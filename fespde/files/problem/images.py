@@ -9,11 +9,14 @@ import numpy as np
 from mpi4py import MPI
 
 from ...errors import InputError
-from ...linalg.parallel import on_root
+from ...linalg.parallel import Array, on_root
+from ..images.geotiff import Placement, placement_of
 from ..images.images import WRITTEN, read_image, write_image
+from ..images.maps import GEOTIFF
 from ..images.pixel_grid import PixelGrid
 from ..results import load
 from ..tables.measurements import Measurements
+from ..tables.screening import no_data_markers
 from .file import ImageSource
 
 COLOURS = ("red", "green", "blue")
@@ -44,9 +47,18 @@ class Picture:
         for name, path in self.outputs(folder).items():
             layers = np.dstack([self.grid.pixels(getattr(p, name), p.space) for p in posteriors])
             if path not in paths and np.isfinite(layers).all():
-                write_image(path, layers.squeeze(), comm=self.grid.comm)
+                write_image(path, layers.squeeze(), like=self.path, comm=self.grid.comm)
                 paths.append(path)
         return paths
+
+
+def result_placement(folder: Path) -> Placement | None:
+    """Where the image lies that the run in this folder was made from, if on a map."""
+    parent = folder.resolve().parent if folder.resolve().name in COLOURS else folder
+    return next(
+        (placement_of(path) for path in parent.glob("result_mean.tif*") if path.suffix in GEOTIFF),
+        None,
+    )
 
 
 def read_picture(
@@ -56,8 +68,12 @@ def read_picture(
     channel: str,
     first: Picture | None,
     comm: MPI.Comm,
+    alone: bool,
 ) -> tuple[Picture, Measurements]:
-    """The image, which must be like the problem's `first`, and one channel's measurements."""
+    """The image, which must be like the problem's `first`, and one channel's measurements.
+
+    alone: whether the problem has no table or mesh, whose coordinates might be those of a map.
+    """
     pixels = on_root(MPI.COMM_WORLD, lambda: read_image(path, mask))
     grey = pixels.ndim == 2
     try:
@@ -70,4 +86,24 @@ def read_picture(
     observations = picture.grid.observations(layer, source.noise, source.name or path.name)
     headings = {"x": "from the left", "y": "from the bottom", "value": "grey" if grey else channel}
     observations = replace(observations, quantity=source.quantity)
-    return picture, Measurements(path, observations, np.empty(0, dtype=int), headings, [])
+    notes = on_root(MPI.COMM_WORLD, lambda: _doubts(path, observations.values, source, alone))
+    return picture, Measurements(path, observations, np.empty(0, dtype=int), headings, notes)
+
+
+def _doubts(path: Path, values: Array, source: ImageSource, alone: bool) -> list[str]:
+    notes = [
+        f"{marker:.15g} looks like a marker for no data. If it is one, give a mask."
+        for marker in np.unique(values[no_data_markers(values)])
+    ]
+    if source.map is None and (place := placement_of(path)):
+        losses = {
+            "its coordinates are counted in pixels": not alone,
+            "its pixels are taken as square": not place.square,
+            "its numbers are scaled to [0, 1]": place.scaled,
+        }
+        if lost := " and ".join(loss for loss, holds in losses.items() if holds):
+            notes.append(
+                f"it is read as an image, so {lost}. Set map = true for its own coordinates and"
+                " numbers, or map = false to keep this."
+            )
+    return [f"{path.name}: {note}" for note in notes]

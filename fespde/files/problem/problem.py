@@ -38,8 +38,10 @@ from ...priors.spde.laplacian import Laplacian
 from ...priors.spde.matern import Matern
 from ...priors.spde.regional import Regional
 from ...priors.symbols.pseudo_differential import PseudoDifferential
+from ..tables.coordinates import Frame
 from ..tables.field_table import read_field
 from ..tables.measurements import Measurements, read_measurements
+from ..tables.projection import map_of
 from ..tables.tables import Table, list_lines
 from .file import ImageSource, ProblemFile, SinogramSource, Source
 from .images import Picture, read_picture
@@ -104,6 +106,7 @@ def read_problem(
     factory, sources = builder.model_factory(), file.sources
     mesh = None if file.leaves_mesh_open else builder.mesh()
     measurements = [builder.measurements(each, mesh, points_only, channel) for each in sources]
+    builder.require_one_map(measurements)
     mesh = mesh or builder.mesh_for(measurements)
     with file.section("field") as keys:
         space = builder.call(FieldSpace, keys, mesh)
@@ -158,6 +161,7 @@ class _Builder:
         self.types: dict[str, str] = {}
         self.warnings: list[str] = []
         self.picture: Picture | None = None
+        self.crs, self.chosen = "", False
 
     def call(
         self,
@@ -243,7 +247,7 @@ class _Builder:
             return value
         if set(value) != {"file"}:
             return {key: self.fields(each, space) for key, each in value.items()}
-        field, notes = read_field(self.input(value["file"]), space)
+        field, notes = read_field(self.input(value["file"]), space, self.crs)
         self.warnings += notes
         return field
 
@@ -258,9 +262,20 @@ class _Builder:
                 found = on_root(MPI.COMM_WORLD, lambda: read_sinogram(path, mask, angles, source))
                 self.warnings += found.warnings
                 return found
-            picture, found = read_picture(path, mask, source, channel, self.picture, self.comm)
+            alone = not mesh and all(isinstance(s, ImageSource) for s in self.file.sources)
+            picture, found = read_picture(
+                path, mask, source, channel, self.picture, self.comm, alone
+            )
             self.picture = self.picture or picture
+            self.warnings += found.warnings
             return found
+        frame = Frame(
+            mesh.dimension if mesh else None,
+            self.crs or self.stated_crs(),
+            chosen=self.chosen,
+            meshed=mesh is None,
+            sized=mesh is not None or self.file.states_lengths,
+        )
 
         def read() -> Measurements:
             return read_measurements(
@@ -268,14 +283,33 @@ class _Builder:
                 source.quantity,
                 source.noise,
                 source.no_data,
-                dimension=mesh.dimension if mesh else None,
+                frame=frame,
+                crs=source.crs,
                 name=source.name,
                 points_only=points_only,
             )
 
         found = on_root(MPI.COMM_WORLD, read)
         self.warnings += found.warnings
+        if not self.crs:
+            self.crs, self.chosen = found.observations.crs, found.projected and not frame.crs
         return found
+
+    def stated_crs(self) -> str:
+        stated = (map_of(each.crs) for each in self.file.sources if isinstance(each, Source))
+        return next(filter(None, stated), "")
+
+    def require_one_map(self, measurements: Sequence[Measurements]) -> None:
+        """A projection that was chosen here is not likely to be that of other tables."""
+        projected = [m.path.name for m in measurements if m.projected]
+        plain = [
+            m.path.name for m in measurements if m.observations.placed and not m.observations.crs
+        ]
+        if projected and plain:
+            raise InputError(
+                f"{projected[0]} has longitudes and latitudes, but {plain[0]} has x and y. Name"
+                ' their projection in its [[observations]], as in crs = "EPSG:32633".'
+            )
 
     def model_factory(self) -> Callable[..., Model]:
         with self.file.section("model") as keys:

@@ -2,6 +2,7 @@
 
 from contextlib import suppress
 from pathlib import Path
+from typing import TYPE_CHECKING
 
 import numpy as np
 from scipy.interpolate import LinearNDInterpolator
@@ -9,18 +10,22 @@ from scipy.spatial import KDTree, QhullError
 
 from ...errors import InputError
 from ...fem.boundaries import bounds_of, describe_bounds
-from ...fem.space import FieldSpace
 from ...linalg.parallel import Array, on_root
+from .coordinates import Frame
 from .measurements import read_measurements
 from .tables import Table
 
+if TYPE_CHECKING:
+    from ...fem.space import FieldSpace
 
-def read_field(path: Path, space: FieldSpace) -> tuple[Array, list[str]]:
+
+def read_field(path: Path, space: "FieldSpace", crs: str = "") -> tuple[Array, list[str]]:
     """The field, and warnings. It is linear between the points, and the nearest value beyond."""
     nodes, bounds = space.layout.gather(space.points), space.mesh.bounds
 
     def read() -> tuple[Array, list[str]]:
-        found = read_measurements(Table.read(path), "field", dimension=space.mesh.dimension)
+        frame = Frame(space.mesh.dimension, crs)
+        found = read_measurements(Table.read(path), "field", frame=frame, screened=False)
         points, values = found.observations.points, found.observations.values
         if values.ndim > 1:
             raise InputError(f"{path}: a field has one value a point. Call its column value.")

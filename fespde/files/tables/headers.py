@@ -3,12 +3,16 @@
 import re
 import unicodedata
 
-_UNITS = "m|km|cm|mm|ft|pa|kpa|mpa|hpa|bar|psi|m[/_][sd]|m_per_[sd]|deg|degrees|rad|radians"
+UNITS = (
+    "m|km|cm|mm|ft|feet|meters|metres|pa|kpa|mpa|hpa|bar|psi|ppm|ppb|m[/_][sd]|m_per_[sd]"
+    "|deg|degrees|rad|radians"
+)
 _TIME_UNITS = "s|sec|seconds|min|minutes|h|hr|hours|d|days"
 _WITH_UNIT = (
     re.compile(r"([^(\[{]+?)\s*[(\[{]([^(\[{]*)[)\]}]"),
-    re.compile(rf"(.+?)(?:\s+in\s+|\s*[,/]\s*|[\s_]+)({_UNITS})", re.IGNORECASE),
+    re.compile(rf"(.+?)(?:\s+in\s+|\s*[,/]\s*|[\s_]+)({UNITS})", re.IGNORECASE),
     re.compile(rf"(t|.*time|elapsed)(?:\s+in\s+|[\s_,/]+)({_TIME_UNITS})", re.IGNORECASE),
+    re.compile(r"([^.].*?)\.\.(\w[\w.]*)\."),  # what R makes of 'x (m)'
 )
 _SYNONYMS = {
     "easting": "x", "northing": "y", "vx": "ux", "vy": "uy", "vz": "uz", "values": "value",
@@ -19,6 +23,26 @@ _COLUMNS = {
     "wellid": "well", "wellname": "well", "wellno": "well", "testid": "test", "testname": "test",
     "testno": "test", "elapsed": "time", "elapsedtime": "time",
 }  # fmt: skip
+
+# Headings that can only be a coordinate, such as Xloc, POINT_Y and dec_lat_va.
+_ON_MAP = (
+    r"(?:[ck]oord(?:inate)?s?|loc(?:ation|al)?|pos(?:ition)?|utm\d*|point|map|grid|proj|collar"
+    r"|centroid|gps){0,2}"
+)
+_ON_GLOBE = r"(?:dec(?:imal)?|dd|gps|wgs(?:19)?84|nad\d\d|measure|coord|site|station){0,2}"
+_SURELY = {
+    "x": re.compile(rf"{_ON_MAP}(x|eastings?|rechtswert){_ON_MAP}|utme(ast)?|coordsx1"),
+    "y": re.compile(rf"{_ON_MAP}(y|northings?|hochwert){_ON_MAP}|utmn(orth)?|coordsx2"),
+    "z": re.compile(rf"{_ON_MAP}z{_ON_MAP}|coordsx3"),
+    "longitude": re.compile(rf"{_ON_GLOBE}(lon|long|lng|longitude){_ON_GLOBE}|declongva"),
+    "latitude": re.compile(rf"{_ON_GLOBE}(lat|latitude){_ON_GLOBE}|declatva"),
+}
+# Words in a heading that may be one.
+_PERHAPS = {
+    "x": re.compile(r"x\d*|e|ost|este?|east\w*|rechts\w*|lon|long|longitude"),
+    "y": re.compile(r"y\d*|x2|n|nord|norte|north\w*|hoch\w*|lat|latitude"),
+    "z": re.compile(r"z\d*|x3|depth|elev(ation)?|alt(itude)?|height|rl|tvd(ss)?|tiefe"),
+}
 # What programs call the number of a row: pandas, R, QGIS, ArcGIS and GRASS.
 _ROW_NUMBER = re.compile(
     r"|#|unnamed:\d+(\.\d+)?|\.\.\.\d+|x\.\d+|level0|field1|index|cat|row(id|names?)?"
@@ -26,7 +50,7 @@ _ROW_NUMBER = re.compile(
 )
 _NAME = re.compile(
     r"(#|well|bore|(bore|drill)?hole|bh|piezometer|station|sensor|site|location|point|sample|row"
-    r"|obs|test|run)?(id|no\.?|nr\.?|num|number|name|index|label|code|#)?"
+    r"|obs|test|run|record)?(id|no\.?|nr\.?|num|number|name|index|label|code|#)?"
 )
 _NAME_ENDING = re.compile(r".*([\W_](?i:id|no|nr|cd|code|key|name)\.?|[a-z]I[Dd])")
 _WHEN = re.compile(r"date|year|month|day|hour|time|datetime|timestamp")
@@ -40,7 +64,7 @@ def fold(text: str) -> str:
 def split_unit(heading: str) -> tuple[str, str]:
     """'Pressure (kPa)' is ('Pressure', 'kPa')."""
     for pattern in _WITH_UNIT:
-        if match := pattern.fullmatch(heading):
+        if len(heading) < 200 and (match := pattern.fullmatch(heading)):
             return match[1], match[2].strip()
     return heading, ""
 
@@ -55,13 +79,29 @@ def name_of(heading: str) -> str:
     return _SYNONYMS.get(name, name)
 
 
+def meaning_of(heading: str) -> str:
+    """The coordinate that the heading surely names, or else its name."""
+    name = name_of(heading)
+    plain = name.replace(".", "")
+    return next((role for role, pattern in _SURELY.items() if pattern.fullmatch(plain)), name)
+
+
+def resembles(heading: str, axis: str) -> bool:
+    """Whether the heading suggests x, y or z."""
+    words = _words(re.sub(r"(?<=[a-z])(?=[A-Z])|(?<=^[XYZ])(?=[A-Z][a-z])", " ", heading))
+    return any(map(_PERHAPS[axis].fullmatch, [*words, meaning_of(heading)]))
+
+
 def column_name(heading: str) -> str:
     """The name under which observations carry a column: 'Screen top (m)' is screen_top."""
     name = split_unit(heading)[0]
     if name == "t":  # a T is a temperature or a transmissivity
         return "time"
-    words = re.findall(r"[^\W_]+", unicodedata.normalize("NFKC", name).lower())
-    return _COLUMNS.get(fold(name), "_".join(words))
+    return _COLUMNS.get(fold(name), "_".join(_words(name)))
+
+
+def _words(text: str) -> list[str]:
+    return re.findall(r"[^\W_]+", unicodedata.normalize("NFKC", text).lower())
 
 
 def is_row_number(heading: str) -> bool:
@@ -79,5 +119,5 @@ def is_time(heading: str) -> bool:
 
 def is_label(heading: str) -> bool:
     """Whether the column may hold numbers, but never a measurement."""
-    axis = name_of(heading) in ("x", "y", "z")
-    return axis or is_row_number(heading) or is_name(heading) or is_time(heading)
+    placing = meaning_of(heading) in _SURELY
+    return placing or is_row_number(heading) or is_name(heading) or is_time(heading)

@@ -3,7 +3,7 @@
 import warnings
 from collections.abc import Mapping, Sequence
 from contextlib import suppress
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from os import PathLike
 from pathlib import Path
 
@@ -12,12 +12,16 @@ import numpy as np
 from ...errors import InputError
 from ...linalg.parallel import Array, Indices
 from ...models.observations import RAY, SINOGRAM, Observations
-from .headers import is_label, split_unit, with_unit
+from . import projection, screening
+from .coordinates import Frame, Located, dropped_axis, find_axes, in_degrees, locate
+from .headers import is_name, split_unit, with_unit
 from .numerals import parse
-from .tables import AXES, COMPONENTS, Table, skipped, to_csv
+from .tables import AXES, COMPONENTS, GLOBE, Table, to_csv
+from .values import holds_vectors, value_columns, z_is_the_value
 
 NoData = float | str | Sequence[float | str] | None
-_COMMON_NO_DATA = (-999.0, -999.25, -9999.0, -99999.0, -999999.0, 9999.0, 99999.0, 1e30, -1e30)
+# In widths of the other points: a point this far is named, and one this far leaves them no cells.
+_FAR, _TOO_FAR = 4.0, 30.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -27,6 +31,7 @@ class Measurements:
     lines: the line of the file that each point stands on.
     headings: the heading of the column that was taken for each role.
     units: what the headings of the observations' named columns state.
+    projected: whether the points were given as longitudes and latitudes.
     """
 
     path: Path
@@ -35,11 +40,13 @@ class Measurements:
     headings: Mapping[str, str]
     warnings: Sequence[str]
     units: Mapping[str, str] = field(default_factory=dict)
+    projected: bool = False
 
     def to_csv(self, values: Array) -> str:
         """The same rows with other values, under headings that need no `columns`."""
         data = self.observations
-        columns = dict(zip(AXES, data.points.T, strict=False)) if data.placed else {}
+        axes = list(zip(AXES, data.points.T, strict=False)) if data.placed else []
+        columns = dict(axes[2 * self.projected :])
         columns |= {with_unit(k, self.units.get(k, "")): c for k, c in data.columns.items()}
         names = ["value"] if values.ndim == 1 else COMPONENTS
         columns |= dict(zip(names, np.atleast_2d(values.T), strict=False))
@@ -57,21 +64,24 @@ def read_observations(
     *,
     decimal: str | None = None,
     sheet: str | None = None,
+    crs: str | None = None,
 ) -> Observations:
-    """Read a text table or a workbook: x[,y[,z]], then value or ux,uy[,uz], and optionally std.
+    """Read a table or a raster: x[,y[,z]], then value or ux,uy[,uz], and optionally std.
 
-    The other columns, such as time and well, become the observations' `columns`.
+    The other columns, such as time and well, become the observations' `columns`. Longitude and
+    latitude are projected, and the observations' `crs` says how.
 
     quantity: for "sinogram", the columns angle and offset stand in place of the coordinates.
     noise: the standard deviation of the rows that have no std. None: it is learned.
-    columns: the file's own headings, as in {"x": "East", "value": "Head"}.
+    columns: the file's own headings, as in {"x": "East", "value": "Head"}; "" where it has none.
     no_data: what stands for a missing value, beside an empty cell and NA. Such rows are skipped
-        with a warning.
+        with a warning. [] vouches for every row, even one that looks like a marker or a copy.
     decimal: "." or ",", where the numbers leave it open.
     sheet: the sheet of a workbook that holds several tables.
+    crs: the projection that x and y are in, or that longitude and latitude are to be put in.
     """
     table = Table.read(Path(path), columns, decimal, sheet)
-    measurements = read_measurements(table, quantity, noise, no_data)
+    measurements = read_measurements(table, quantity, noise, no_data, crs=crs)
     for message in measurements.warnings:
         warnings.warn(message, stacklevel=2)
     return measurements.observations
@@ -83,45 +93,112 @@ def read_measurements(
     noise: float | None = None,
     no_data: NoData = None,
     *,
-    dimension: int | None = None,
+    frame: Frame | None = None,
+    crs: str | None = None,
     name: str = "",
     points_only: bool = False,
+    screened: bool = True,
 ) -> Measurements:
     """The measurements in a table. With `points_only` it need hold no values, and all are 0.
 
-    dimension: how many coordinates to read; 0 for readings with no place. None: all that it has.
+    screened: whether to look for repeated rows, far points and skewed values.
     """
-    sheet = table.sheet
-    named = [count for count, axis in enumerate(AXES, 1) if table.find(axis) is not None]
-    rays = quantity == SINOGRAM
-    axes = table.require(
-        RAY if rays else AXES[: max(named, default=1) if dimension is None else dimension]
-    )
-    d = len(axes)
-    vector = table.find("ux") is not None and not _named_value(table, quantity)
-    vector = vector or quantity == "velocity"
-    width = d if vector else 1
-    roles = {} if points_only else _value_columns(table, quantity, axes, vector)
+    frame, rays, notes = frame or Frame(), quantity == SINOGRAM, list[str]()
+    if not (rays or points_only) and frame.dimension in (None, 2) and z_is_the_value(table):
+        heading = table.sheet.headings[table.require(["z"])["z"]]
+        line = table.columns_line({"value": heading})
+        notes.append(f"column '{heading}' is taken for the value. To confirm it, set {line}.")
+        table = replace(table, renamed={**table.renamed, "value": heading})
+    axes = table.require(RAY) if rays else find_axes(table, frame.dimension)
+    vector = holds_vectors(table, quantity)
+    measured: dict[str, int] = {}
+    with suppress(*[InputError] * points_only):
+        measured = value_columns(table, quantity, axes, vector)
+    roles = {} if points_only else dict(measured)
     if (column := table.find("std")) is not None:
         roles["std"] = column
     used = axes | roles
     if len(set(used.values())) < len(used):
         raise table.error("columns gives one heading two meanings. Give each key its own.")
-    length_unit = table.require_one_unit([] if rays else axes.values())
+    length_unit = table.require_one_unit([] if rays or in_degrees(table, axes) else axes.values())
     unit = table.require_one_unit(roles.values())
 
+    rows, points, values, std = _numbers(table, used, len(axes), noise, no_data, notes)
+    if points_only:
+        values = np.zeros((len(rows), len(axes) if vector else 1))
+    notes += table.ignored(used.values(), len(axes))
+    taken = [*used.values(), *measured.values()]
+    others = {k: j for k, j in table.others(taken).items() if k not in (*used, *AXES, "value")}
+    carried = {key: table.entries(key, j, taken)[rows] for key, j in others.items()}
+    if rays:
+        located = Located(points * [table.degrees_in_unit(axes["angle"]), 1])
+        notes += doubts_about_angles(located.points[:, 0])
+    else:
+        if frame.dimension is None:
+            notes += dropped_axis(table, taken, points, rows)
+            notes += _far_points(table, points, rows, axes, frame) if screened else []
+        own = table.sheet.crs or crs or ""
+        frame = replace(frame, crs=frame.crs or projection.map_of(crs))
+        located = locate(table, axes, points, rows, own, frame)
+    if located.degrees is not None:
+        carried = dict(zip(GLOBE, located.degrees.T, strict=True)) | carried
+    data = Observations(
+        located.points,
+        values if vector else values[:, 0],
+        quantity,
+        noise if std is None else std,
+        name or table.sheet.path.name,
+        unit,
+        projection.length_unit(located.crs) if located.crs else length_unit,
+        carried,
+        crs=located.crs,
+    )
+    notes += located.notes
+    if screened and not points_only:
+        if not (vouched := no_data in ([], ())):
+            kept = _without_copies(table, data, rows, notes)
+            data, rows = data.select(kept), rows[kept]
+        notes += _doubts_about_values(table, data, rows, vouched)
+    headings = table.sheet.headings
+    return Measurements(
+        table.sheet.path,
+        data,
+        np.asarray(table.sheet.lines)[rows[:0] if table.sheet.gridded else rows],
+        {role: headings[column] for role, column in used.items()},
+        [f"{data.name}: {note}" for note in notes],
+        {key: split_unit(headings[column])[1] for key, column in others.items()},
+        located.degrees is not None,
+    )
+
+
+def _numbers(
+    table: Table,
+    used: Mapping[str, int],
+    d: int,
+    noise: float | None,
+    no_data: NoData,
+    notes: list[str],
+) -> tuple[Indices, Array, Array, Array | None]:
+    """The complete rows, and their points, values and std."""
     markers = [no_data] if isinstance(no_data, str | int | float) else list(no_data or ())
     numbers = table.numbers(list(used.values()), [m for m in markers if isinstance(m, str)])
-    points, rest = numbers[:, :d], numbers[:, d:]
-    codes = [parse(m, ".") if isinstance(m, str) else m for m in markers]
-    rest[np.isin(rest, [code for code in codes if code is not None])] = np.nan
-    values = np.zeros((len(points), width)) if points_only else rest[:, :width]
+    parsed = [parse(m, ".") if isinstance(m, str) else m for m in markers]
+    absent = screening.matches(numbers, [code for code in parsed if code is not None])
+    for axis in np.flatnonzero(absent[:, :d].any(axis=0)):  # a coordinate may well be 0 or −1
+        absent[:, axis] &= screening.no_data_markers(numbers[:, axis])
+    numbers[absent] = np.nan
+    end = len(used) - ("std" in used)
+    points, values = numbers[:, :d], numbers[:, d:end]
     if no_data is None:
-        _refuse_undeclared_no_data(table, values)
-
-    notes = []
-    complete = ~np.isnan(np.hstack([points, values])).any(axis=1)
-    std = rest[:, -1] if "std" in roles and not np.isnan(rest[:, -1]).all() else None
+        for row, column in np.argwhere(screening.no_data_markers(values)):
+            marker = f"{values[row, column]:.15g}"
+            raise table.error(
+                f"{marker} looks like a marker for no data. To skip such rows, set"
+                f" no_data = {marker}; if it was measured, set no_data = [].",
+                row,
+            )
+    complete = ~np.isnan(numbers[:, :end]).any(axis=1)
+    std = numbers[:, -1] if "std" in used and not np.isnan(numbers[:, -1]).all() else None
     if std is not None:
         if noise is not None:
             if not np.isnan(std[complete]).any():
@@ -131,82 +208,73 @@ def read_measurements(
         for row in np.flatnonzero(complete & (std <= 0)).tolist():
             raise table.error(f"std is {std[row]:g}. A standard deviation must be positive.", row)
     if not complete.any():
-        raise table.error(f"no row has all of {', '.join(used)}. Fill in the measurements.")
-
-    lines = np.asarray(sheet.lines)
+        mend = (
+            "Remove the rows' comment marks"
+            if table.sheet.commented
+            else "Fill in the measurements"
+        )
+        raise table.error(f"no row has all of {', '.join(used)}. {mend}.")
     if not complete.all():
-        notes.append(skipped(lines[~complete].tolist(), "with an empty, NA or no-data entry"))
-    notes += table.ignored(used.values(), d)
-    if rays:
-        points = points * [table.degrees_in_unit(axes["angle"]), 1]
-        notes += doubts_about_angles(points[complete, 0])
-    replaced: list[int] = []
-    if points_only:
-        with suppress(InputError):
-            replaced += _value_columns(table, quantity, axes, vector).values()
-    others = table.others([*used.values(), *replaced])
-    others = {k: j for k, j in others.items() if k not in (*used, *AXES, "value", quantity)}
-    beside = list(used.values())
-    observations = Observations(
-        points[complete],
-        values[complete] if vector else values[complete, 0],
-        quantity,
-        noise if std is None else std[complete],
-        name or sheet.path.name,
-        unit,
-        length_unit,
-        {key: table.entries(key, j, beside)[complete] for key, j in others.items()},
-    )
-    headings = {role: sheet.headings[column] for role, column in used.items()}
-    messages = [f"{observations.name}: {note}" for note in notes]
-    units = {key: split_unit(sheet.headings[j])[1] for key, j in others.items()}
-    return Measurements(sheet.path, observations, lines[complete], headings, messages, units)
+        notes.append(table.skipped(np.flatnonzero(~complete), "with an empty, NA or no-data entry"))
+    rows = np.flatnonzero(complete)
+    return rows, points[rows], values[rows], None if std is None else std[rows]
+
+
+def _far_points(
+    table: Table, points: Array, rows: Indices, axes: dict[str, int], frame: Frame
+) -> list[str]:
+    """Name the points that lie far from the others, on the map or in height."""
+    flat = projection.directions(points) if in_degrees(table, axes) else points[:, :2]
+    for part in (flat, points[:, 2:]):
+        far, widths = screening.far_rows(part, _FAR)
+        if far.size:
+            place = ", ".join(f"{x:.10g}" for x in points[far[0]])
+            finding = (
+                f"the point ({place}) lies far from all the others, {widths:,.0f} times as far as"
+                " they spread. Correct its coordinates, or remove the row"
+            )
+            if frame.meshed and widths > _TOO_FAR:
+                raise InputError(
+                    f"{table.sheet.path}, {table.where(rows[far])}: {finding}. If it is right,"
+                    " give a [mesh]."
+                )
+            return [f"{table.where(rows[far])}: {finding}."]
+    return []
+
+
+def _without_copies(table: Table, data: Observations, rows: Indices, notes: list[str]) -> Indices:
+    """A copied row would pass for a second reading that agrees to the last digit."""
+    # Where a reading has a place, its id does not make it another reading.
+    apart = [c for k, c in data.columns.items() if k == "test" or not (data.placed and is_name(k))]
+    values = np.column_stack([data.values, *([data.noise] if np.ndim(data.noise) else [])])  # type: ignore[arg-type, list-item]
+    later, earlier, copies = screening.repeats([*data.points.T, *apart], values)
+    if later.size:
+        first = f"{table.where(rows[later[:1]])} is the same as {table.where(rows[earlier[:1]])}"
+        mend = "If they are separate readings, tell them apart by a column such as time."
+        if copies:
+            skipped = table.skipped(rows[later], "as repeated").removesuffix(".")
+            notes.append(f"{skipped}: {first}. {mend}")
+        else:
+            notes.append(f"{table.where(rows[later])}: repeated, and kept. Remove any copy. {mend}")
+    return np.delete(np.arange(len(rows)), later if copies else [])
+
+
+def _doubts_about_values(
+    table: Table, data: Observations, rows: Indices, vouched: bool
+) -> list[str]:
+    if data.quantity == "field" and screening.calls_for_logs(data.values):
+        return [
+            f"the values are skewed: their median is {np.median(data.values):.3g}, and the largest"
+            f" {data.values.max():.3g}. A Gaussian field suits their logarithms better, and would"
+            " predict negative values from these. Take logs."
+        ]
+    odd = screening.no_data_markers(data.values).reshape(len(rows), -1).any(axis=1)
+    if vouched or not odd.any():
+        return []
+    return [f"{table.where(rows[odd])}: looks like a marker too. If so, add it to no_data."]
 
 
 def doubts_about_angles(angles: Array) -> list[str]:
     if len(np.unique(angles)) < 3 or (span := np.ptp(angles)) > 6.3:
         return []
     return [f"the angles span only {span:.3g} degrees. If they are radians, convert them."]
-
-
-def _named_value(table: Table, quantity: str) -> list[int]:
-    """The columns that are called value, or after the quantity."""
-    names = ["value"] if "value" in table.renamed or quantity in AXES else ["value", quantity]
-    return sorted({column for name in names if (column := table.find(name)) is not None})
-
-
-def _value_columns(
-    table: Table, quantity: str, axes: Mapping[str, int], vector: bool
-) -> dict[str, int]:
-    if vector:
-        return table.require(COMPONENTS[: len(axes)])
-    headings, taken = (
-        table.sheet.headings,
-        {*axes.values(), table.find("std"), *map(table.find, table.renamed)},
-    )
-    candidates = _named_value(table, quantity) or [
-        column
-        for column, heading in enumerate(headings)
-        if column not in taken and not is_label(heading) and table.sheet.holds_numbers(column)
-    ]
-    if len(candidates) == 1:
-        return {"value": candidates[0]}
-    if candidates:
-        cause = f"the columns {table.quote(candidates)} could each be the {quantity}"
-    else:
-        cause = f"found no column of values among {table.quote(range(len(headings)))}"
-    raise table.error(f'{cause}. Call it value, or name it with columns = {{ value = "..." }}.')
-
-
-def _refuse_undeclared_no_data(table: Table, values: Array) -> None:
-    """A customary marker such as −9999 that lies far from all other values is no measurement."""
-    suspect = np.isin(values, _COMMON_NO_DATA)
-    others = values[~suspect & ~np.isnan(values)]
-    if suspect.any() and others.size:
-        far = suspect & (abs(values - np.median(others)) > 10 * np.ptp(others))
-        for row, column in np.argwhere(far):
-            raise table.error(
-                f"{values[row, column]:g} looks like a marker for no data. To skip such rows, set"
-                f" no_data = {values[row, column]:g}; if it was measured, set no_data = [].",
-                row,
-            )

@@ -3,9 +3,8 @@
 import re
 from collections.abc import Sequence
 
-MISSING = frozenset(
-    ("", "na", "n/a", "n.a.", "nan", "-nan", "null", "none", "#n/a", "-", "--", "–", "—", "?", ".")
-)
+_WORDS = ("na", "<na>", "n/a", "n.a.", "nan", "-nan", "null", "none", "#n/a")
+MISSING = frozenset(("", *_WORDS, "-", "--", "–", "—", "?", "."))
 
 
 def _grammar(decimal: str, thousands: str) -> re.Pattern[str]:

@@ -1,33 +1,41 @@
-"""A text file or a workbook as headings and rows of cells. Knows no column's meaning."""
+"""Headings and rows of cells, whatever file they came from. Knows no column's meaning."""
 
-import csv
-import io
 import re
-from collections.abc import Callable, Collection, Iterable, Iterator, Sequence
-from contextlib import suppress
+from collections.abc import Callable, Collection, Iterable, Sequence
 from dataclasses import dataclass
 from decimal import Decimal
-from functools import cached_property, partial
+from functools import cached_property
 from itertools import islice
 from pathlib import Path
 
 import numpy as np
-from python_calamine import CalamineError, CalamineWorkbook
 
-from ...errors import InputError, unknown_name
+from ...errors import InputError
 from ...linalg.parallel import Array
-from ...text import decode, read_bytes
-from .headers import name_of
+from .headers import meaning_of, name_of
 from .numerals import is_missing, is_number
 
 Row = tuple[int, list[str]]  # a line number, and the cells on it
-_DELIMITERS = ("\t", ";", ",", "|", " ")
-_COMMENT = re.compile(r"\s*(#(?!N/A)|%|!|//)+")
-# A unit in brackets belongs to the word before it.
-_WORD = re.compile(r'"[^"]*"|\S+(?:\s+[(\[][^)\]]*[)\]])?')
+Splitter = Callable[[int], list[str]]  # the cells of the line with this index
+COMMENT = re.compile(r"\s*(#(?!N/A)|%|!|//)+")
+POINT = re.compile(r"(?:multi)?point\s*(zm|z|m)?\s*\(+([^()]*)\)+", re.IGNORECASE)  # as WKT
 _TOTAL = re.compile(r"(grand )?(totals?|sum|mean|average|median|min|max):?", re.IGNORECASE)
-_WORKBOOKS = (b"PK\x03\x04", b"\xd0\xcf\x11\xe0")
+# A row of widths and types in an RDB file, and a rule drawn below a header.
+_FORMATS, _RULE = re.compile(r"\d*[snd][<>]?", re.IGNORECASE), re.compile(r":?[-=]{3,}:?")
 _LONGEST_PREAMBLE = 1000
+
+
+class Stored(str):
+    """A number that was not typed. As 1234e-3, it takes no side on the others' decimal mark."""
+
+    @classmethod
+    def of(cls, number: float) -> "Stored":
+        sign, digits, exponent = Decimal(repr(number)).as_tuple()
+        return cls(f"{'-' * sign}{''.join(map(str, digits))}e{exponent}")
+
+
+def shown(cell: str) -> str:
+    return repr(float(cell)).removesuffix(".0") if isinstance(cell, Stored) else cell
 
 
 @dataclass(frozen=True, eq=False)
@@ -35,7 +43,9 @@ class Sheet:
     """The rows below a header, as text, or as one array if they hold plain numbers alone.
 
     commented: the lines that would be rows but for a comment mark.
-    spelling: gives a column as it was written, where the rows do not.
+    spelling: gives a column of the array as it was written.
+    crs: the map projection that the file states.
+    gridded: whether `lines` counts the cells of a raster.
     """
 
     path: Path
@@ -44,43 +54,43 @@ class Sheet:
     rows: list[tuple[str, ...]] | Array
     commented: Sequence[int] = ()
     spelling: Callable[[int], list[str]] | None = None
-
-    def text(self, column: int) -> list[str]:
-        return self.spelling(column) if self.spelling else list(map(_shown, self.columns[column]))
+    crs: str = ""
+    gridded: bool = False
 
     @cached_property
     def columns(self) -> list[list[str]]:
         return [[row[j] for row in self.rows] for j in range(len(self.headings))]
+
+    def text(self, column: int) -> list[str]:
+        if self.spelling:
+            return self.spelling(column)
+        return [str(shown(cell)) for cell in self.columns[column]]
 
     def holds_numbers(self, column: int) -> bool:
         """Whether most of a column's entries are numbers; a typing error does not disqualify it."""
         if isinstance(self.rows, np.ndarray):
             return True
         cells = list(islice((c for c in self.columns[column] if not is_missing(c)), 1000))
-        return 2 * sum(map(is_number, cells)) >= max(len(cells), 1)
+        return 2 * sum(is_number(cell.lstrip("<>≤≥ ")) for cell in cells) >= max(len(cells), 1)
 
 
-def read_sheet(path: Path, names: Collection[str], sheet: str | None = None) -> Sheet:
-    """The table in a file. Its header is the line that best matches the headings `names`."""
-    content, wanted = read_bytes(path), {name_of(name) for name in names}
-    if content.startswith(_WORKBOOKS):
-        return _read_workbook(path, content, wanted, sheet)
-    return _read_text(path, decode(path, content).rstrip().split("\n"), wanted)
+def is_wanted(heading: str, wanted: Collection[str]) -> bool:
+    return name_of(heading) in wanted or meaning_of(heading) in wanted
 
 
-def _no_header(path: Path, first: str) -> InputError:
+def no_header(path: Path, first: str) -> InputError:
     start = f"It starts with '{first[:60]}'" if first else "It is empty"
     return InputError(
         f"{path}: found no header that names the columns, such as x,y,value. {start}. Add that"
-        ' line, or give your own names with columns = { x = "...", y = "...", value = "..." }.'
+        ' line, or count them: columns = { x = "column 1", y = "column 2", value = "column 3" }.'
     )
 
 
-def _find_header(
-    count: int, wanted: set[str], splitters: Sequence[Callable[[int], list[str]]]
+def find_header(
+    count: int, wanted: set[str], splitters: Sequence[Splitter]
 ) -> tuple[int, int] | None:
     """The indices of the header's line and of the splitter that finds the most names in it."""
-    best, found, known = (0, 0), None, list[int]()
+    best, found, known = (0, False, 0), None, list[int]()
     for line in range(min(count, _LONGEST_PREAMBLE)):
         if found:
             cells = splitters[found[1]](line)
@@ -88,74 +98,51 @@ def _find_header(
                 break
         for way, split in enumerate(splitters):
             cells = split(line)
-            if hits := [j for j, cell in enumerate(cells) if name_of(cell) in wanted]:
-                # A title may mention the names too, but among more words.
-                if (score := (len(hits), -sum(map(bool, cells)))) > best:
+            if hits := [j for j, cell in enumerate(cells) if is_wanted(cell, wanted)]:
+                # A title may mention the names too, but above no rows, or among more words.
+                below = split(line + 1) if line + 1 < count else []
+                fits = len(below) == len(cells) and any(c[:1].isdigit() for c in below)
+                if (score := (len(hits), fits, -sum(map(bool, cells)))) > best:
                     best, found, known = score, (line, way), hits
                 break
     return found
 
 
-def _split(line: str, delimiter: str) -> list[str]:
-    if delimiter == " ":
-        return [word.strip('"').strip() for word in _WORD.findall(line)]
-    with suppress(csv.Error):
-        cells = next(csv.reader([line], delimiter=delimiter, skipinitialspace=True))
-        return [cell.strip() for cell in cells]
-    return []
+def first_row(count: int, splitters: Sequence[Splitter]) -> tuple[int, int, bool] | None:
+    """The first line of numbers, its splitter, and whether a word stands above each entry."""
+    for line in range(min(count, _LONGEST_PREAMBLE)):
+        for way, split in enumerate(splitters):
+            if sum(map(is_number, cells := split(line))) > 1:
+                above = split(line - 1) if line else []
+                return line, way, len(above) == len(cells) and not any(map(is_number, above))
+    return None
 
 
-def _read_text(path: Path, lines: list[str], wanted: set[str]) -> Sheet:
-    def heading_cells(index: int, delimiter: str) -> list[str]:
-        mark = _COMMENT.match(lines[index])  # NumPy and gnuplot write the header as a comment
-        cells = _split(lines[index][mark.end() if mark else 0 :], delimiter)
-        return [cell.strip("'") for cell in cells]
-
-    splitters = [partial(heading_cells, delimiter=delimiter) for delimiter in _DELIMITERS]
-    if not (found := _find_header(len(lines), wanted, splitters)):
-        raise _no_header(path, next((line for line in lines if line.strip()), ""))
-    header, delimiter = found[0], _DELIMITERS[found[1]]
-    headings, body, first = heading_cells(header, delimiter), lines[header + 1 :], header + 2
-    with suppress(ValueError):
-        if body:
-            separator = None if delimiter == " " else delimiter
-            plain = np.loadtxt(body, delimiter=separator, comments=None, ndmin=2)
-            if plain.shape == (len(body), len(headings)) and not np.isinf(plain).any():
-                numbered = range(first, first + len(body))
-                return Sheet(path, headings, numbered, plain, (), partial(_cells, body, separator))
-    commented = []
-    for index, line in enumerate(body):
-        if _COMMENT.match(line):
-            cells, body[index] = heading_cells(header + 1 + index, delimiter), ""
-            if len(cells) == len(headings) and sum(map(is_number, cells)) > 1:
-                commented.append(first + index)
-    rows = _rows(path, body, first, delimiter, len(headings))
-    return _tidy(path, headings, rows, wanted, delimiter, commented)
+def counted(width: int) -> list[str]:
+    """The headings of a table that has none."""
+    return [f"column {number}" for number in range(1, width + 1)]
 
 
-def _cells(lines: list[str], separator: str | None, column: int) -> list[str]:
-    return [line.split(separator)[column].strip() for line in lines]
+def is_counted(wanted: Collection[str]) -> bool:
+    return any(re.fullmatch(r"column\d+", name) for name in wanted)
 
 
-def _rows(path: Path, lines: list[str], first: int, delimiter: str, width: int) -> Iterator[Row]:
-    if delimiter == " ":
-        yield from ((first + i, _split(line, " ")) for i, line in enumerate(lines))
-        return
-    ended = (line + "\n" for line in lines)
-    reader, line = csv.reader(ended, delimiter=delimiter, skipinitialspace=True), first
-    with suppress(csv.Error):
-        for cells in reader:
-            spans_lines = first + reader.line_num > line + 1
-            if spans_lines and any("\n" in c and c.count(delimiter) >= width - 1 for c in cells):
-                break
-            yield line, [cell.strip() for cell in cells]
-            line = first + reader.line_num
-        else:
-            return
-    raise InputError(f"{path}, line {line}: a quotation mark is not closed. Close or remove it.")
+def marks_names(headings: Sequence[str], rows: Sequence[Row], wanted: set[str]) -> set[int]:
+    """The lines that start with a name such as #12, and not with a comment mark.
+
+    A row that was commented out looks like the others behind its mark.
+    """
+    if is_wanted(headings[0], wanted):
+        return set()
+    full = [(n, c[0]) for n, c in rows if len(c) == len(headings) and any(map(is_number, c[1:]))]
+    plain = [name for _, name in full if not COMMENT.match(name)]
+    if any(name[:1].isdigit() for name in plain):
+        return set()
+    name = re.compile(r"#\s?\d\S*" if plain else r"#\s?\d.*|#\w.*")
+    return {line for line, first in full if name.fullmatch(first)}
 
 
-def _tidy(
+def tidy(
     path: Path,
     headings: list[str],
     rows: Iterable[Row],
@@ -166,7 +153,7 @@ def _tidy(
     """Drop what is no data, and make every row as wide as the header."""
     width, lines, kept = len(headings), [], []
     for line, cells in rows:
-        if any(cells) and cells != headings:
+        if any(cells) and cells != headings and not _is_decoration(cells):
             lines.append(line)
             kept.append(tuple(cells))  # the garbage collector passes tuples by
 
@@ -177,16 +164,14 @@ def _tidy(
         is_note = is_prose(cells) and sum(map(bool, cells)) < max(width - 1, 2)
         return is_note or bool(_TOTAL.fullmatch(next(filter(None, cells))))
 
-    under = (
-        [c for h, c in zip(headings, kept[0], strict=False) if name_of(h) in wanted] if kept else []
-    )
-    if len(kept) > 1 and is_prose(under) and not any(cell[:1].isdigit() for cell in kept[0]):
-        units = [unit.strip("()[]") for unit in kept[0]] + [""] * width
-        headings = [
-            f"{h} ({unit})" if unit else h for h, unit in zip(headings, units, strict=False)
-        ]
-        del lines[0], kept[0]
-    while kept and is_footer(kept[-1]):
+    if len(kept) > 1:
+        under = [c for h, c in zip(headings, kept[0], strict=False) if is_wanted(h, wanted)]
+        starts_with_digit = any(cell[:1].isdigit() for cell in kept[0])
+        if is_prose(under) and not starts_with_digit and not any(map(POINT.match, under)):
+            units = [unit.strip("()[]") for unit in kept[0]] + [""] * width
+            headings = [f"{h} ({u})" if u else h for h, u in zip(headings, units, strict=False)]
+            del lines[0], kept[0]
+    while kept and is_footer(kept[-1]) and not any(map(POINT.match, kept[-1])):
         del lines[-1], kept[-1]
 
     uneven = {i: len(cells) for i, cells in enumerate(kept) if len(cells) != width}
@@ -200,7 +185,7 @@ def _tidy(
     for i, count in uneven.items():
         if count < needed:
             mend = "If the file was cut short, save it again; write NA for a missing value"
-        elif surplus[i] and not _COMMENT.match(surplus[i][0]):
+        elif surplus[i] and not COMMENT.match(surplus[i][0]):
             mend = {
                 ",": "With decimal commas, separate the columns by semicolons",
                 " ": "Put quotation marks round text that holds spaces",
@@ -213,50 +198,8 @@ def _tidy(
     return sheet
 
 
-class _Stored(str):
-    """A workbook's number. As 1234e-3, it takes no side on the decimal mark of those typed."""
-
-
-def _shown(cell: str) -> str:
-    return repr(float(cell)).removesuffix(".0") if isinstance(cell, _Stored) else cell
-
-
-def _as_text(cell: object) -> str:
-    if isinstance(cell, float) and np.isfinite(cell):
-        sign, digits, exponent = Decimal(repr(cell)).as_tuple()
-        return _Stored(f"{'-' * sign}{''.join(map(str, digits))}e{exponent}")
-    return str(cell).strip()
-
-
-def _read_workbook(path: Path, content: bytes, wanted: set[str], name: str | None) -> Sheet:
-    try:
-        book = CalamineWorkbook.from_filelike(io.BytesIO(content))
-        if name is not None and name not in book.sheet_names:
-            raise InputError(f"{path}: {unknown_name('sheet', name, book.sheet_names)}")
-        pages = {
-            title: book.get_sheet_by_name(title).to_python(skip_empty_area=False)
-            for title in (book.sheet_names if name is None else [name])
-        }
-    except CalamineError as error:
-        raise InputError(f"{path}: cannot read this workbook ({error}). Save it again.") from None
-    tables = {}
-    for title, page in pages.items():
-        rows = [[_as_text(cell) for cell in row] for row in page]
-        if found := _find_header(len(rows), wanted, [rows.__getitem__]):
-            numbered = list(enumerate(rows, 1))[found[0] + 1 :]
-            body = [row for row in numbered if not _COMMENT.match(row[1][0])]
-            commented = [n for n, c in numbered if _COMMENT.match(c[0]) and any(map(is_number, c))]
-            tables[title] = _tidy(path, rows[found[0]], body, wanted, commented=commented)
-    if len(tables) > 1:
-        tables = {
-            t: s for t, s in tables.items() if any(map(s.holds_numbers, range(len(s.headings))))
-        }
-    if len(tables) > 1:
-        raise InputError(
-            f"{path}: the sheets {', '.join(tables)} each hold a table."
-            f' Choose one with sheet = "{next(iter(tables))}".'
-        )
-    if not tables:
-        cells = (str(cell) for page in pages.values() for row in page for cell in row if cell != "")
-        raise _no_header(path, next(cells, ""))
-    return next(iter(tables.values()))
+def _is_decoration(cells: Sequence[str]) -> bool:
+    if cells[-1][-1:].isdigit():  # as nearly every row does
+        return False
+    rule = all(map(_RULE.fullmatch, filter(None, cells)))
+    return rule or (any(c[:1].isdigit() for c in cells) and all(map(_FORMATS.fullmatch, cells)))

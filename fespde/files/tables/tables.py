@@ -2,6 +2,7 @@
 
 import csv
 import io
+import json
 import math
 from collections.abc import Collection, Mapping, Sequence
 from contextlib import suppress
@@ -16,24 +17,35 @@ from ...errors import InputError, unknown_name
 from ...linalg.parallel import Array, Indices
 from ...models.observations import RAY
 from . import numerals
-from .headers import column_name, fold, is_name, is_row_number, name_of, split_unit
-from .sheets import Sheet, read_sheet
+from .headers import (
+    column_name,
+    fold,
+    is_name,
+    is_row_number,
+    meaning_of,
+    name_of,
+    resembles,
+    split_unit,
+)
+from .layouts import read_sheet
+from .sheets import Sheet
 
 AXES = ("x", "y", "z")
 COMPONENTS = ("ux", "uy", "uz")
-ROLES = (*AXES, "value", *COMPONENTS, "std", *RAY)
+GLOBE = ("longitude", "latitude")
+ROLES = (*AXES, *GLOBE, "value", *COMPONENTS, "std", *RAY)
 CARRIED = ("time", "well", "test")  # further keys of `columns`
 _FORMULA = ("=", "+", "-", "@")
 
 
-def list_lines(lines: Sequence[int]) -> str:
+def list_lines(lines: Sequence[int], noun: str = "line") -> str:
     """'line 4', or 'lines 4, 7, 9', or the first few of many."""
     shown = ", ".join(str(line) for line in lines[:5]) + (", ..." if len(lines) > 5 else "")
-    return f"line{'s' if len(lines) > 1 else ''} {shown}"
+    return f"{noun}{'s' if len(lines) > 1 else ''} {shown}"
 
 
-def skipped(lines: Sequence[int], why: str) -> str:
-    return f"skipped {len(lines)} row{'s' if len(lines) > 1 else ''} {why} ({list_lines(lines)})."
+def _skipped(count: int, why: str, where: str) -> str:
+    return f"skipped {count:,} row{'s' if count > 1 else ''} {why} ({where})."
 
 
 @dataclass(frozen=True, eq=False)
@@ -60,17 +72,36 @@ class Table:
             )
         if decimal not in (None, ".", ","):
             raise InputError(f'{path}: decimal must be "." or ",", not {decimal!r}.')
-        return cls(read_sheet(path, [*ROLES, *renamed.values()], sheet), renamed, decimal)
+        return cls(
+            read_sheet(path, [*ROLES, *filter(None, renamed.values())], sheet), renamed, decimal
+        )
 
     def error(self, message: str, row: int | None = None) -> InputError:
-        line = "" if row is None else f", line {self.sheet.lines[row]}"
+        line = "" if row is None else f", {self.where(np.array([row]))}"
         return InputError(f"{self.sheet.path}{line}: {message}")
+
+    def where(self, rows: Indices) -> str:
+        lines = [self.sheet.lines[row] for row in rows[:6]]
+        return list_lines(lines, "cell" if self.sheet.gridded else "line")
+
+    def skipped(self, rows: Indices, why: str) -> str:
+        return _skipped(len(rows), why, self.where(rows))
+
+    def columns_line(self, changes: Mapping[str, str | None]) -> str:
+        """The key `columns` with these changes, to paste into a problem file."""
+        pairs = [
+            f"{role} = {json.dumps(heading, ensure_ascii=False)}"
+            for role, heading in {**self.renamed, **changes}.items()
+            if heading is not None
+        ]
+        return f"columns = {{ {', '.join(pairs)} }}"
 
     def find(self, role: str) -> int | None:
         """The index of the column that has this role, if there is one."""
         headings = self.sheet.headings
         if role in self.renamed:
-            heading = self.renamed[role]
+            if not (heading := self.renamed[role]):
+                return None
             found = (
                 [j for j, h in enumerate(headings) if h == heading]
                 or [j for j, h in enumerate(headings) if fold(h) == fold(heading)]
@@ -80,34 +111,55 @@ class Table:
                 raise self.error(unknown_name("column", heading, headings))
         else:
             taken = {self.find(other) for other in self.renamed}
-            found = [j for j, h in enumerate(headings) if name_of(h) == name_of(role)]
-            found = [j for j in found if j not in taken]
+            free = [(j, h) for j, h in enumerate(headings) if j not in taken]
+            found = [j for j, h in free if name_of(h) == name_of(role)]
+            alike = [j for j, h in free if meaning_of(h) == role]
+            if len(alike) > 1:  # R calls its row numbers X, and a GIS adds an X to the x
+                alike = [j for j in alike if headings[j] != "X" or not self.counts_rows(j, 2)]
+                found = [j for j in found if j in alike]
+                if len(found) > 1 and all(self._same(found[0], j) for j in found[1:]):
+                    del found[1:]
+            found = found or alike
         if len(found) > 1:
-            key = role if role in ROLES else "value"
+            line = self.columns_line({role if role in ROLES else "value": headings[found[-1]]})
             raise self.error(
                 f"the columns {self.quote(found)} could each be {role}. Rename or remove all but"
-                f' one, or choose with columns = {{ {key} = "..." }}.'
+                f" one, or choose one, as in {line}."
             )
         return found[0] if found else None
 
     def require(self, roles: Sequence[str]) -> dict[str, int]:
-        found = {}
-        for role in roles:
-            if (column := self.find(role)) is None:
-                raise self.error(
-                    f"needs the columns {', '.join(roles)}, but has no {role} among"
-                    f" {self.quote(range(len(self.sheet.headings)))}. Add it, rename it, or name"
-                    f' it with columns = {{ {role} = "..." }}.'
-                )
-            found[role] = column
-        return found
+        found = {role: self.find(role) for role in roles}
+        if missing := [role for role, column in found.items() if column is None]:
+            line = self.columns_line({role: self._guess(role, found.values()) for role in missing})
+            raise self.error(
+                f"needs the columns {', '.join(roles)}, but has no {missing[0]} among"
+                f" {self.quote(range(len(self.sheet.headings)))}. Add it, rename it, or name it,"
+                f" as in {line}."
+            )
+        return {role: column for role, column in found.items() if column is not None}
+
+    def _guess(self, role: str, taken: Collection[int | None]) -> str:
+        free = (h for j, h in enumerate(self.sheet.headings) if j not in taken)
+        return next((h for h in free if role in AXES and resembles(h, role)), "...")
+
+    def _same(self, first: int, second: int) -> bool:
+        return np.array_equal(self.entries("x", first, []), self.entries("x", second, []))
+
+    def counts_rows(self, column: int, least: int = 5) -> bool:
+        """Whether the column goes up by one a row, for at least so many rows."""
+        entries = self.entries("x", column, [])
+        if entries.dtype.kind == "U" or len(entries) < least:
+            return False
+        return bool(entries[0] % 1 == 0 and (np.diff(entries) == 1).all())
 
     def quote(self, columns: Collection[int]) -> str:
         return ", ".join(f"'{self.sheet.headings[j]}'" for j in columns)
 
     def require_one_unit(self, columns: Collection[int]) -> str:
         """The unit that these columns state, if any does."""
-        units = [unit for j in columns if (unit := split_unit(self.sheet.headings[j])[1])]
+        stated = [split_unit(self.sheet.headings[j])[1] for j in columns]
+        units = [u for u in stated if u and not u.lower().startswith(("east", "north"))]
         if len({unit.lower() for unit in units}) > 1:
             raise self.error(f"{self.quote(columns)} differ in their units. Convert them to one.")
         return units[0] if units else ""
@@ -190,27 +242,13 @@ class Table:
 
     def ignored(self, used: Collection[int], dimension: int) -> list[str]:
         """Warnings about what looks like data, and is not read."""
-        notes = [skipped(self.sheet.commented, "behind a comment mark")] * bool(
-            self.sheet.commented
-        )
+        notes = []
+        if lines := self.sheet.commented:
+            notes.append(_skipped(len(lines), "behind a comment mark", list_lines(lines)))
         for column in map(self.find, AXES[dimension:]):
             if column is not None and column not in used and self.sheet.holds_numbers(column):
                 notes.append(f"column {self.quote([column])} is ignored: the mesh is {dimension}D.")
         return notes
-
-
-def read_points(path: Path, dimension: int) -> tuple[Array, Indices, list[str]]:
-    """The point in every row of a table, the line that it stands on, and warnings."""
-    table = Table.read(path)
-    axes = list(table.require(AXES[:dimension]).values())
-    table.require_one_unit(axes)
-    if not table.sheet.lines:
-        raise table.error("has no rows below its header. Add the points.")
-    points = table.numbers(axes)
-    for row in np.flatnonzero(np.isnan(points).any(axis=1)).tolist():
-        raise table.error("a coordinate is missing. Fill it in, or remove the row.", row)
-    notes = [f"{path.name}: {note}" for note in table.ignored(axes, dimension)]
-    return points, np.asarray(table.sheet.lines), notes
 
 
 def to_csv(headings: Sequence[str], columns: Sequence[NDArray[Any]]) -> str:
