@@ -10,6 +10,7 @@ from .fem.shapes import interval as interval
 from .fem.shapes import rectangle as rectangle
 from .fem.shapes import shell as shell
 from .fem.space import FieldSpace as FieldSpace
+from .fem.unknowns import Unknowns as Unknowns
 from .files.images.images import read_image as read_image
 from .files.images.images import write_image as write_image
 from .files.images.maps import write_geotiff as write_geotiff
@@ -41,6 +42,11 @@ from .models.protocol import Prediction as Prediction
 from .models.taylor import taylor_test as taylor_test
 from .models.transient import Transient as Transient
 from .priors.base.protocol import Prior as Prior
+from .priors.joint.by_cell import ByCell as ByCell
+from .priors.joint.joint import Joint as Joint
+from .priors.joint.scalar import Scalar as Scalar
+from .priors.joint.scalar import Zones as Zones
+from .priors.joint.tensor import Tensor as Tensor
 from .priors.layered.deep import Deep as Deep
 from .priors.layered.fourier import FourierLayers as FourierLayers
 from .priors.level_set import LevelSet as LevelSet

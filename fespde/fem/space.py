@@ -20,17 +20,18 @@ if not PETSc.Options().hasName("options_left"):
 
 
 class FieldSpace:
-    """Continuous Lagrange functions of degree 1 or 2 on a mesh.
+    """Continuous Lagrange functions of degree 1 or 2 on a mesh, or with degree 0, a value a cell.
 
     A field is a NumPy array of its values at the nodes that this rank owns, whose coordinates
     are `points`. A batch of fields has one field a column.
     """
 
     def __init__(self, mesh: Mesh, degree: int = 1) -> None:
-        if degree not in (1, 2):
-            raise InputError(f"the field's degree must be 1 or 2, not {degree}.")
+        if degree not in (0, 1, 2):
+            raise InputError(f"the field's degree must be 0, 1 or 2, not {degree}.")
         self.mesh, self.degree, self.comm = mesh, degree, mesh.comm
-        self.function_space = firedrake.FunctionSpace(mesh.domain, "CG", degree)
+        self._element = "CG" if degree else "DG", degree
+        self.function_space = firedrake.FunctionSpace(mesh.domain, *self._element)
         self.layout = Layout(self.comm, self.function_space.dof_dset.size)
         self.unknowns = self.layout.global_size
 
@@ -42,7 +43,7 @@ class FieldSpace:
     @cached_property
     def points(self) -> Array:
         """The coordinates of this rank's nodes, one a row."""
-        vectors = firedrake.VectorFunctionSpace(self.mesh.domain, "CG", self.degree)
+        vectors = firedrake.VectorFunctionSpace(self.mesh.domain, *self._element)
         x = firedrake.Function(vectors).interpolate(firedrake.SpatialCoordinate(self.mesh.domain))
         return np.array(x.dat.data_ro).reshape(self.layout.size, self.mesh.dimension)
 
@@ -95,6 +96,11 @@ class FieldSpace:
 
     def stiffness(self, theta: Any) -> PETSc.Mat:
         """(Θ∇u, ∇v), for a number or a UFL tensor Θ."""
+        if not self.degree:
+            raise InputError(
+                "a field of degree 0 has no gradient, which this prior needs. Build the prior on"
+                " degree 1, and take its cells' averages with ByCell(prior)."
+            )
         # Integrated exactly, trilinear cells barely resist a chequerboard, which then swamps a
         # prior with a lumped mass. Their vertices' own rule gives the seven-point stencil.
         trilinear = (self.mesh.cell, self.degree) == ("hexahedron", 1)

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
+from typing import Any, cast
 
 import numpy as np
 from mpi4py import MPI
@@ -9,21 +10,23 @@ from mpi4py import MPI
 from ..errors import InputError
 from ..fem.probe import Probe, inside
 from ..fem.space import FieldSpace
+from ..fem.unknowns import Block, blocks_of, weights_of
 from ..linalg.krylov import conjugate_gradients
 from ..linalg.parallel import Array, scale_rows
 from ..models.likelihood import Likelihood
 from ..models.observations import SINOGRAM, Observations
 from ..models.protocol import Model
-from ..priors.base.non_gaussian import NonCentred
-from ..priors.base.protocol import Prior, fluctuations
+from ..priors.base.non_gaussian import AnyPrior, NonCentred
+from ..priors.base.protocol import Space, fluctuations
 from .core.evaluator import Evaluator
+from .core.method import kind_of
 from .core.posterior import Fit, Posterior
 from .core.run import Costs
 from .core.target import Target
 from .gaussian.covariance import Covariance, invert
 from .learning.guess import first_guess
 
-Factory = Callable[[FieldSpace, Sequence[Observations]], Model]
+Factory = Callable[[Any, Sequence[Observations]], Model]
 
 GRID, BATCH, SAMPLES = 400, 32, 256
 # A dense matrix couples the candidates' values, and each of them keeps a field.
@@ -46,7 +49,7 @@ class Suggestion:
 
 def suggest_sensors(
     posterior: Posterior,
-    prior: Prior | NonCentred,
+    prior: AnyPrior,
     factory: Factory,
     count: int = 10,
     *,
@@ -56,6 +59,8 @@ def suggest_sensors(
 ) -> Suggestion:
     """Pick each sensor where it removes the most variance, given those before it. Collective.
 
+    With several unknowns, that is the main field's variance.
+
     prior: the run's own. What it leaves out is taken from the values that the run learned.
     factory: `factory(space, observations)` is the run's model with these observations.
     candidates: points to choose from, one a row. By default about 400, on a grid.
@@ -63,12 +68,12 @@ def suggest_sensors(
     """
     if isinstance(prior, NonCentred):
         raise InputError(
-            f"sensors are ranked with the prior's precision, and a {type(prior).__name__} has none."
+            f"sensors are ranked with the prior's precision, and a {kind_of(prior)} has none."
             " Run the problem with a Matérn prior, and take the suggestions from that."
         )
-    space, rng = prior.space, np.random.default_rng(0)
-    posterior = posterior.on(space)
-    points = _grid(space) if candidates is None else Probe(space.function_space, candidates).points
+    space, rng = cast(FieldSpace, prior.space), np.random.default_rng(0)
+    posterior, field = posterior.on(space), _main(space).space
+    points = _grid(field) if candidates is None else Probe(field.function_space, candidates).points
     if not isinstance(count, int | np.integer) or not 1 <= count <= len(points):
         raise InputError(f"count must be from 1 to the {len(points)} candidates, not {count}.")
     model = _candidates(space, factory, posterior.fits, points, quantity, noise)
@@ -93,6 +98,13 @@ def suggest_sensors(
     now = _mean_variance(target, covariance, rng)
     left = np.maximum(now - np.cumsum(gains), 0.0)
     return Suggestion(points[chosen], left, now, new.observations[0].quantity, float(new.noise[0]))
+
+
+def _main(space: Space) -> Block:
+    for block in blocks_of(space):
+        if block.is_field:
+            return block
+    raise InputError("sensors are ranked by what they tell of a field, and this run infers none.")
 
 
 def _grid(space: FieldSpace) -> Array:
@@ -152,8 +164,9 @@ def _couplings(
         B[:, block] = _solve(covariance, rows)
         G[: block.stop, block] = layout.gram(B[:, : block.stop], rows)
     target.constrain(B)
+    weights = _main(space).only(weights_of(space))
     for block in blocks:
-        W[:, block] = layout.gram(B, scale_rows(space.lumped_mass / space.volume, B[:, block]))
+        W[:, block] = layout.gram(B, scale_rows(weights, B[:, block]))
     return np.triu(G) + np.triu(G, 1).T, W
 
 
@@ -186,10 +199,10 @@ def _greedy(G: Array, W: Array, sensors: int, count: int) -> tuple[list[int], li
 
 def _mean_variance(target: Target, covariance: Covariance, rng: np.random.Generator) -> float:
     if (variance := covariance.variance()) is not None:
-        return float(target.prior.space.average(variance))
+        return float(_main(target.prior.space).average(variance))
 
     def sampled() -> float:
         errors = covariance.condition(fluctuations(target.prior, rng, BATCH), rng)
-        return float(target.prior.space.average(target.constrain(errors) ** 2).mean())
+        return float(_main(target.prior.space).average(target.constrain(errors) ** 2).mean())
 
     return float(np.mean([sampled() for _ in range(SAMPLES // BATCH)]))

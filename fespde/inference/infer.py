@@ -2,6 +2,8 @@
 
 import time
 from contextlib import nullcontext
+from dataclasses import replace
+from functools import partial
 from pathlib import Path
 
 import firedrake
@@ -9,6 +11,7 @@ from mpi4py import MPI
 
 from ..errors import InputError
 from ..fem.memory import require_memory
+from ..fem.unknowns import Scalars, blocks_of
 from ..models.likelihood import Likelihood
 from ..models.protocol import Model
 from ..priors.base.non_gaussian import AnyPrior, is_linear
@@ -16,8 +19,9 @@ from ..priors.spde.anisotropy import in_user_units
 from .checks.checks import checked
 from .core.checkpoint import checkpointing
 from .core.evaluator import Evaluator
+from .core.marks import marks_of
 from .core.method import Method, Outcome
-from .core.posterior import Estimate, Fit, Posterior, Summary
+from .core.posterior import Estimate, Fit, Posterior, Summary, scalar_estimates
 from .core.progress import Callback, progress_display
 from .core.run import Monitor, Run
 from .layered.layer_mcmc import LayerMCMC
@@ -44,7 +48,7 @@ def method_name(method: Method) -> str:
 def default_method(prior: AnyPrior, model: Model) -> type[Method]:
     """The first that suits, of those that the prior prefers."""
     usual = ("laplace",) if model.linear else ("svi", "laplace")
-    methods = (METHODS[name] for name in getattr(prior, "preferred_methods", usual))
+    methods = (METHODS[name] for name in getattr(prior, "preferred_methods", ()) or usual)
     return next(method for method in methods if not method.refusal(prior, model))
 
 
@@ -64,7 +68,7 @@ def infer(
     checkpoint: str | Path | None = None,
     ensemble: firedrake.Ensemble | None = None,
 ) -> Posterior:
-    """The posterior of the field, given the model's observations.
+    """The posterior of the field, or of a `Joint` prior's unknowns, given the model's observations.
 
     method: by default the exact posterior for a linear model, and calibrated SVI otherwise.
         docs/choosing.md has the defaults for the priors that are not Gaussian.
@@ -75,15 +79,21 @@ def infer(
     ensemble: copies of the mesh, each on `ensemble.comm`, that share out every batch of solves.
     """
     start = time.perf_counter()
-    if prior.space is not model.space:
-        raise InputError("the prior and the model must be built on the same FieldSpace.")
+    if isinstance(prior.space, Scalars):
+        raise InputError("a scalar needs a name, as in Joint(rate=Scalar()).")
+    if prior.space != model.space:
+        raise InputError(
+            "the prior and the model must be built on the same FieldSpace, or the model on the"
+            " `space` of a Joint prior."
+        )
     likelihood = Likelihood.of(model.observations)
     if not len(likelihood.data):
         raise InputError("the model has no observations, so there is nothing to infer from.")
     method = method or default_method(prior, model)()
     require_suited(prior, model, method)
-    space = model.space
-    require_memory(space.comm, space.unknowns, space.mesh.cell, space.degree, len(likelihood.data))
+    for space in [block.space for block in blocks_of(model.space) if block.is_field][:1]:
+        sizes = model.space.unknowns, space.mesh.cell, space.degree, len(likelihood.data)
+        require_memory(space.comm, *sizes)
     members = ensemble.ensemble_comm if ensemble else MPI.COMM_SELF
     run = Run(seed, monitor=monitor)
     with run.costs.timed("setup"):
@@ -93,7 +103,8 @@ def infer(
 
     display = progress_display() if progress is True else nullcontext(progress or None)
     settings = {"method": method_name(method), **vars(method), "seed": seed}
-    keeping = checkpointing(checkpoint, task.space, model.observations, members, settings, run)
+    latent, marks = task.target.prior.space, partial(marks_of, prior, task.target)
+    keeping = checkpointing(checkpoint, latent, model.observations, members, settings, run, marks)
     with display as run.progress, keeping:
         outcome = task.fit()
     outcome = checked(outcome, run)
@@ -128,14 +139,8 @@ def _posterior(
     )
     samples = bars.deviations
     samples += point.field[:, None]
-    return Posterior(
-        space,
-        point.field,
-        bars.std,
-        bars.prior_std,
-        samples,
-        fits,
-        summary,
-        run.history,
-        outcome.fields,
-    )
+    rows = {block.name: block.rows for block in blocks_of(space)}
+    others = {k: x[rows.get(k.partition(".")[0], slice(None))] for k, x in outcome.fields.items()}
+    results = point.field, bars.std, bars.prior_std, samples
+    posterior = Posterior(space, *results, fits, summary, run.history, others)
+    return replace(posterior, summary=replace(summary, estimates=scalar_estimates(posterior)))

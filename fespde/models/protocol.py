@@ -1,11 +1,10 @@
 """What inference needs from a forward model."""
 
 from collections.abc import Sequence
-from typing import Protocol, runtime_checkable
+from typing import Any, Protocol, runtime_checkable
 
 from scipy import sparse
 
-from ..fem.space import FieldSpace
 from ..linalg.parallel import Array
 from .observations import Observations
 
@@ -31,7 +30,8 @@ class Model(Protocol):
     """A map from a field to what the sensors of `observations` would read."""
 
     @property
-    def space(self) -> FieldSpace: ...
+    def space(self) -> Any:
+        """A `FieldSpace`, or the `Unknowns` of a joint prior, whose vector then is the "field"."""
 
     @property
     def observations(self) -> Sequence[Observations]: ...

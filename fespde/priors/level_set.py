@@ -9,9 +9,10 @@ import numpy as np
 from scipy.special import expit, ndtri
 
 from ..errors import InputError
+from ..fem.space import FieldSpace
 from ..linalg.parallel import Array, scale_rows
 from .base.fields import Given, as_field
-from .base.non_gaussian import NonCentred, Transformed
+from .base.non_gaussian import NonCentred, Transformed, latent_of, transformed
 from .base.protocol import Hyperparameter, Latent, Prior
 from .spde.spde import require_positive
 
@@ -36,7 +37,7 @@ class LevelSet:
         thresholds: Sequence[float] | None = None,
         sharpness: float = 10.0,
     ) -> None:
-        if not hasattr(base, "sample"):
+        if not isinstance(space := getattr(base, "space", None), FieldSpace):
             raise InputError("a level set cuts another prior, as in LevelSet(Matern(space), ...).")
         if not isinstance(values, Sequence | np.ndarray) or (count := len(values)) < 2:
             raise InputError("a level set needs the values of two phases or more, as in [0, 1].")
@@ -49,14 +50,13 @@ class LevelSet:
                 f" rising order, not {cuts.tolist()}."
             )
         self.base, self.thresholds, self.sharpness = base, cuts, sharpness
-        self.space = space = base.space
+        self.space = space
         self.values = np.array([space.interpolate(as_field(space, "values", v)) for v in values])
-        latent = base.latent if isinstance(base, NonCentred) else base
+        latent = latent_of(base)
         self.latent = cast(Latent, _Unitless(latent)) if latent.learned else latent
 
     def transform(self, latent: Array) -> "Phases":
-        inner = self.base.transform if isinstance(self.base, NonCentred) else _Itself
-        return Phases(self, inner(latent))
+        return Phases(self, transformed(self.base, latent))
 
     def sample(self, rng: np.random.Generator, count: int) -> Array:
         return self.cut(self.base.sample(rng, count))
@@ -109,21 +109,6 @@ class Phases:
             for i in range(len(self.prior.values))
         }
         return {**self.inner.fields, "level-set function": levels.mean(axis=1), **shares}
-
-
-@dataclass(frozen=True, eq=False)
-class _Itself:
-    values: Array
-
-    def tangent(self, directions: Array) -> Array:
-        return directions
-
-    def adjoint(self, loads: Array) -> Array:
-        return loads
-
-    @property
-    def fields(self) -> Mapping[str, Array]:
-        return {}
 
 
 @dataclass(frozen=True, eq=False)

@@ -5,9 +5,10 @@ from dataclasses import replace
 import numpy as np
 
 from ...fem.space import FieldSpace
+from ...fem.unknowns import Block, Scalars, blocks_of, relative_sizes
 from ...linalg.matrices import multiply
-from ...linalg.parallel import Array
-from ...priors.base.protocol import Prior, fluctuations
+from ...linalg.parallel import Array, total
+from ...priors.base.protocol import Latent, fluctuations, ranged
 from ..core.method import ErrorBars, Outcome
 from ..core.posterior import Check
 from ..core.run import Run
@@ -15,7 +16,7 @@ from ..core.target import Point
 from ..gaussian.covariance import MOST_RANK, PROBES, Covariance
 from . import residuals
 from .importance import pareto_checks
-from .unseen import unseen_checks
+from .unseen import named, unseen_checks
 
 STATIONARY = 0.5  # stds
 LITTLE = 0.9  # of the prior's std
@@ -33,16 +34,18 @@ def checked(outcome: Outcome, run: Run) -> Outcome:
             *unseen_checks(point, draws),
         ]
         if outcome.error_bars.deviations.shape[1]:
-            checks.append(_information(prior.space, outcome.error_bars))
+            checks += [_information(block, outcome.error_bars) for block in blocks_of(prior.space)]
         checks += resolution_checks(prior, run, draws)
     return replace(outcome, checks=tuple({c.name: c for c in (*checks, *outcome.checks)}.values()))
 
 
-def resolution_checks(prior: Prior, run: Run, draws: Array | None = None) -> list[Check]:
-    if not hasattr(prior, "smoothness"):  # the others have no range that a mesh could resolve
-        return []
-    draws = fluctuations(prior, run.rng("checks"), 4) if draws is None else draws
-    return [_resolution(prior.space, draws)]
+def resolution_checks(prior: Latent, run: Run, draws: Array | None = None) -> list[Check]:
+    checks = []
+    for name, mask in ranged(prior).items():
+        draws = fluctuations(prior, run.rng("checks"), 4) if draws is None else draws
+        block = next(b for b in blocks_of(prior.space) if total(b.space.comm, mask[b.rows].sum()))
+        checks.append(_resolution(name, block.space, mask[block.rows, None], draws[block.rows]))
+    return checks
 
 
 def uncalibrated() -> Check:
@@ -57,7 +60,7 @@ def curvature_checks(
     space = point.target.prior.space
     solved = covariance.converged
     step = point.target.constrain(covariance.solve(gradient[:, None]))[:, 0]
-    distance = float(np.sqrt(space.average(step**2) / space.average(bars.std**2)))
+    distance = float(relative_sizes(space, step, bars.std**2).max())
     checks = [_stationarity(distance), _error_bar_solves(solved)]
     if distance < STATIONARY and not covariance.error and len(point.residual) <= MOST_RANK:
         rng = np.random.default_rng(0)
@@ -109,35 +112,50 @@ def _error_bar_solves(converged: bool) -> Check:
     return Check("error bars", converged, message)
 
 
-def _information(space: FieldSpace, bars: ErrorBars) -> Check:
-    removed = float(1 - space.average(bars.std**2) / space.average(bars.prior_std**2))
-    ratio = bars.std / bars.prior_std
+def _information(block: Block, bars: ErrorBars) -> Check:
+    space, title, ratio = block.space, named("information", block), bars.std / bars.prior_std
+    if isinstance(space, Scalars):
+        return _scalar_information(block, space.layout.gather(ratio[block.rows]))
+    removed = float(1 - block.average(bars.std**2) / block.average(bars.prior_std**2))
+    ratio = ratio[block.rows]
     ratios, points = space.layout.gather(ratio), space.layout.gather(space.points)
     # A few local measurements move no average, but they do narrow the std where they are.
     if removed < 0.02 and ratios.min() > LITTLE - 5 * bars.std_error:
         message = (
-            "The data told next to nothing: the error bars are the prior's. Check that the noise is"
-            " in the measurements' units, and that the prior's std is not too small."
+            f"The data told next to nothing of {block.name or 'the field'}: the error bars are the"
+            " prior's. Check that the noise is in the measurements' units, and that the prior's std"
+            " is not too small."
         )
-        return Check("information", False, message, removed)
+        return Check(title, False, message, removed)
     message = f"The data remove {max(removed, 0):.0%} of the prior's variance."
     if (share := space.average((ratio > LITTLE).astype(float))) >= 0.01:
         message += (
             f" In {share:.0%} of the domain they narrow the std by less than {1 - LITTLE:.0%}."
         )
     message += f" They tell least near {residuals.place(points[ratios.argmax()])}."
-    return Check("information", True, message, removed)
+    return Check(title, True, message, removed)
 
 
-def _resolution(space: FieldSpace, draws: Array) -> Check:
+def _scalar_information(block: Block, ratios: Array) -> Check:
+    worst = int(ratios.argmax())
+    name = " in ".join([block.name, *block.space.regions[worst : worst + 1]])
+    message = f"The data narrow the std of {name} to {ratios[worst]:.2g} of the prior's."
+    if not (passed := ratios[worst] < 0.5):
+        message += " Its estimate rests largely on the prior: check that prior's median and std."
+    return Check(named("information", block), bool(passed), message, float(1 - ratios[worst] ** 2))
+
+
+def _resolution(part: str, space: FieldSpace, mask: Array, draws: Array) -> Check:
     """A row of the Laplacian, over its diagonal, is a node less the average of its neighbours."""
-    K = space.laplacian
-    neighbours = draws - multiply(K, draws) / K.getDiagonal().array_r[:, None]
-    correlation = float(space.average(draws * neighbours).sum() / space.average(draws**2).sum())
-    message = f"Under the prior, neighbouring nodes have a correlation of about {correlation:.2f}."
+    K, own = space.laplacian, mask * np.hstack([draws, mask])
+    neighbours = own - multiply(K, own) / K.getDiagonal().array_r[:, None]
+    shared = space.average(own[:, :-1] * neighbours[:, :-1]).sum()
+    correlation = float(shared / space.average(own[:, :-1] ** 2 * neighbours[:, -1:]).sum())
+    prior = f"the prior of {part}" if part else "the prior"
+    message = f"Under {prior}, neighbouring nodes have a correlation of about {correlation:.2f}."
     if not (passed := correlation > 0.5):
         message += (
             " The mesh is too coarse for the prior's range, so the result depends on the mesh."
             " Refine it until the range spans five cells or more."
         )
-    return Check("mesh", passed, message, correlation)
+    return Check(f"mesh for {part}" if part else "mesh", passed, message, correlation)

@@ -5,7 +5,7 @@ import signal
 import threading
 import time
 import zipfile
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import asdict, dataclass, field
 from pathlib import Path
@@ -30,12 +30,14 @@ class Checkpoint:
     """`settings` describes the run: a checkpoint that was written with others is refused.
 
     A setting that the checkpoint does not know is one that a later release added.
+    `marks` are numbers that tell one prior or model from another, up to the solvers' errors.
     """
 
     path: Path
     space: Space
     members: MPI.Comm
     settings: Mapping[str, str]
+    marks: Mapping[str, Array]
     _written: float = field(default_factory=time.monotonic)
     _stopping: bool = False
 
@@ -77,6 +79,7 @@ class Checkpoint:
             stages[name] = {**vars(stage), "state": state, "numberings": numberings}
         record = {"format": FORMAT, "settings": self.settings, "stages": stages}
         record |= {"costs": asdict(run.costs), "history": run.history}
+        record["marks"] = {name: numbers.tolist() for name, numbers in self.marks.items()}
 
         def store() -> None:
             text = json.dumps(record, default=lambda number: number.item())
@@ -103,7 +106,10 @@ class Checkpoint:
         record = json.loads(file["record"].item())
         if record["format"] > FORMAT:
             raise InputError(f"{self.path} was written by a newer fespde. Upgrade to go on.")
-        if changed := [k for k, old in record["settings"].items() if self.settings.get(k) != old]:
+        changed = [k for k, old in record["settings"].items() if self.settings.get(k) != old]
+        marks = record.get("marks", {})
+        changed += [k for k, new in self.marks.items() if k in marks and not _alike(marks[k], new)]
+        if changed:
             raise InputError(
                 f"{self.path} belongs to another problem: it differs in its {changed[0]}."
                 " Restore that, or give another path."
@@ -126,6 +132,7 @@ def checkpointing(
     members: MPI.Comm,
     settings: Mapping[str, Any],
     run: Run,
+    marks: Callable[[], Mapping[str, Array]] = dict,
 ) -> Iterator[None]:
     """Go on from the file at `path` if there is one, and keep it up to date.
 
@@ -138,11 +145,19 @@ def checkpointing(
     # Not a digest, which round-off in simulated data would change from one partition to another.
     sums = [f"{x @ (2 + np.cos(np.arange(len(x)))):.7g}" for x in numbers]
     problem = {**settings, "unknowns": space.unknowns, "measurements": " ".join(sums)}
-    checkpoint = Checkpoint(Path(path), space, members, {k: str(problem[k]) for k in problem})
+    words = {name: str(value) for name, value in problem.items()}
+    checkpoint = Checkpoint(Path(path), space, members, words, marks())
     checkpoint.restore(run)
     run.after_step = checkpoint.after_step
     with checkpoint.catching_signals():
         yield
+
+
+def _alike(old: Any, new: Array) -> bool:
+    """Each row of marks has its own scale."""
+    if np.shape(old) != new.shape:
+        return False
+    return bool(np.all(np.linalg.norm(old - new, axis=1) <= 2e-3 * np.linalg.norm(new, axis=1)))
 
 
 def _in_order(comm: MPI.Comm, rows: Array, numbering: Indices | None) -> Any:

@@ -12,11 +12,10 @@ from ...linalg.parallel import Array
 from ...models.likelihood import Likelihood
 from ...models.protocol import Model
 from ...priors.base.non_gaussian import AnyPrior
-from ...priors.base.protocol import Space
 from .evaluator import Evaluator
 from .posterior import Check
 from .run import Run
-from .target import Point
+from .target import Point, Target
 
 
 @dataclass(frozen=True, eq=False)
@@ -51,9 +50,9 @@ class Outcome:
 
 
 class Task(NamedTuple):
-    """A method that is ready to run, and the space of its unknown, which may be a latent vector."""
+    """A method that is ready to run on `target`, whose unknown may be a latent vector."""
 
-    space: Space
+    target: Target
     fit: Callable[[], Outcome]
 
 
@@ -70,6 +69,11 @@ class Method(ABC):
         self, prior: AnyPrior, likelihood: Likelihood, evaluator: Evaluator, run: Run
     ) -> Task:
         """Make the first guesses, which are the same when a run is resumed."""
+
+
+def kind_of(prior: AnyPrior) -> str:
+    """The name of its public class."""
+    return next(kind.__name__ for kind in type(prior).__mro__ if kind.__name__[0] != "_")
 
 
 def require_valid(method: object, **least: float) -> None:

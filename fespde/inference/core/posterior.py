@@ -6,12 +6,14 @@ from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
+from mpi4py import MPI
 from scipy.spatial import KDTree
 from scipy.special import ndtr, ndtri
 
-from ...errors import InputError
+from ...errors import InputError, unknown_name
 from ...fem.probe import Probe
 from ...fem.space import FieldSpace
+from ...fem.unknowns import Block, Scalars, Unknowns, blocks_of, dotted
 from ...linalg.parallel import Array
 from ...models.observations import Observations
 
@@ -55,6 +57,7 @@ class Summary:
     seconds: wall time of at least "setup", "gradients" and "total".
     gaussian: whether the mean and std tell the whole of each node's posterior. If not, samples do.
     chains: how many Markov chains the samples come from, one after another; 0 if from none.
+    estimates: the median and 95% interval of each scalar unknown, in its own units.
     """
 
     method: str
@@ -70,6 +73,7 @@ class Summary:
     checks: Sequence[Check] = ()
     gaussian: bool = True
     chains: int = 0
+    estimates: Mapping[str, Estimate] = field(default_factory=dict)
 
     @property
     def warnings(self) -> list[str]:
@@ -81,11 +85,11 @@ class Summary:
             f" iterations, {self.gradient_evaluations:,} gradient evaluations and"
             f" {self.seconds['total']:.1f} s."
         ]
-        for name, estimate in self.learned.items():
-            within = (
-                " (95%: {:.4g} to {:.4g})".format(*estimate.interval) if estimate.interval else ""
-            )
-            lines.append(f"Learned {name} = {estimate.value:.4g}{within}")
+        learned = {f"Learned {name}": estimate for name, estimate in self.learned.items()}
+        for name, estimate in {**self.estimates, **learned}.items():
+            ends = estimate.interval
+            within = " (95%: {:.4g} to {:.4g})".format(*ends) if ends else ""
+            lines.append(f"{name} = {estimate.value:.4g}{within}")
         return "\n".join([*lines, *(f"Warning: {message}" for message in self.warnings)])
 
 
@@ -96,9 +100,12 @@ class Posterior:
     `mean`, `std` and `prior_std` are fields, and `samples` is a batch of them. The method "map"
     gives no error bars: its std is NaN and it has no samples. `history` has a row an iteration.
     `fields` holds the means of what else the prior infers, such as a local range.
+
+    Under a `Joint` prior, `space` is its `Unknowns` and the arrays hold them all. `posterior[name]`
+    is then the posterior of one, and the methods that speak of the field take the main one.
     """
 
-    space: FieldSpace
+    space: Any
     mean: Array
     std: Array
     prior_std: Array
@@ -108,16 +115,50 @@ class Posterior:
     history: Sequence[Mapping[str, Any]]
     fields: Mapping[str, Array] = field(default_factory=dict)
 
+    def __getitem__(self, name: str) -> "Posterior":
+        """One unknown's part. That of scalars is whole on every rank, in logarithms if positive."""
+        known = {block.name or "field": block for block in blocks_of(self.space)}
+        if isinstance(whole := self.space, Unknowns):
+            known = {key: Block(key, whole[key], whole.rows[key]) for key in whole} | known
+        if name not in known:
+            raise InputError(unknown_name("name", name, known))
+        prefix, space, rows = known[name]
+        arrays = {key: getattr(self, key)[rows] for key in _FIELDS}
+        if isinstance(space, Scalars):
+            arrays = {key: space.layout.gather(values) for key, values in arrays.items()}
+            space = replace(space, comm=MPI.COMM_SELF)
+        start = f"{prefix}." if prefix else ""
+        fields = {k.removeprefix(start): x for k, x in self.fields.items() if k.startswith(start)}
+        return replace(self, space=space, fields=fields, **arrays)
+
+    @property
+    def main(self) -> "Posterior":
+        """The first field's part, or the first scalar's if there is no field."""
+        if not isinstance(self.space, Unknowns):
+            return self
+        return self[max(blocks_of(self.space), key=lambda block: block.is_field).name]
+
+    def _probe(self, points: Array) -> Any:
+        """What evaluates the main unknown at points."""
+        space = self.main.space
+        if isinstance(space, FieldSpace):
+            return Probe(space.function_space, points).evaluate
+        if not space.regions:
+            return lambda values: np.repeat(values, len(points), axis=0)
+        cells, zones = replace(space, comm=space.mesh.comm).zones
+        found = Probe(cells.function_space, points).evaluate(zones.astype(float))
+        return lambda values: values[np.rint(found).astype(int)]
+
     def predict(self, points: Array) -> tuple[Array, Array]:
         """The mean and std of the field at any points in the mesh, on every rank."""
-        probe = Probe(self.space.function_space, points)
-        mean = probe.evaluate(self.mean)
-        if self.samples.shape[1] < 2:
+        own, probe = self.main, self._probe(points)
+        mean = probe(own.mean)
+        if own.samples.shape[1] < 2:
             return mean, np.full_like(mean, np.nan)
         # The samples know how a cell's nodes vary together; the nodal std corrects their scale.
-        spread = self.samples.std(axis=1)
-        correction = np.divide(self.std, spread, out=np.ones_like(spread), where=spread > 0)
-        return mean, probe.evaluate(self.samples).std(axis=1) * probe.evaluate(correction)
+        spread = own.samples.std(axis=1)
+        correction = np.divide(own.std, spread, out=np.ones_like(spread), where=spread > 0)
+        return mean, probe(own.samples).std(axis=1) * probe(correction)
 
     def exceedance(
         self, threshold: float, *, below: bool = False, points: Array | None = None
@@ -131,9 +172,9 @@ class Posterior:
             raise InputError(f"the threshold must be a finite number, not {threshold}.")
         sign = -1 if below else 1
         if not self.summary.gaussian:
-            values = self.samples if points is None else self.samples_at(points)
+            values = self.main.samples if points is None else self.samples_at(points)
             return np.asarray(np.mean(sign * (values.T - threshold) > 0, axis=0))
-        mean, std = (self.mean, self.std) if points is None else self.predict(points)
+        mean, std = (self.main.mean, self.main.std) if points is None else self.predict(points)
         return np.asarray(ndtr(sign * (mean - threshold) / np.maximum(std, 1e-150)))
 
     def hpd(self, level: float = 0.95, *, points: Array | None = None) -> tuple[Array, Array]:
@@ -143,10 +184,10 @@ class Posterior:
         """
         self._require_level(level, from_samples=not self.summary.gaussian)
         if self.summary.gaussian:
-            mean, std = (self.mean, self.std) if points is None else self.predict(points)
+            mean, std = (self.main.mean, self.main.std) if points is None else self.predict(points)
             width = ndtri((1 + level) / 2) * std
             return mean - width, mean + width
-        values = np.sort(self.samples if points is None else self.samples_at(points), axis=1)
+        values = np.sort(self.main.samples if points is None else self.samples_at(points), axis=1)
         # n samples leave n + 1 gaps, and a new one is as likely to fall in each.
         count = values.shape[1]
         gaps = min(math.ceil(level * (count + 1)), count - 1)
@@ -156,12 +197,13 @@ class Posterior:
     def samples_at(self, points: Array) -> Array:
         """The samples' values, with a row a point and a column a sample, on every rank."""
         self._require_samples()
-        return Probe(self.space.function_space, points).evaluate(self.samples)
+        return np.asarray(self._probe(points)(self.main.samples))
 
     def estimate(self, quantity: Callable[[Array], float], level: float = 0.95) -> Estimate:
         """The median of a function of the field over the samples, and its central interval.
 
         Every rank calls `quantity` with its part of the field, and must get the same number.
+        With several unknowns it gets their whole vector, which `space.split` takes apart.
         """
         self._require_level(level)
         values = [quantity(x.copy()) for x in self.samples.T]
@@ -180,34 +222,69 @@ class Posterior:
         return Estimate(median, (low, high))
 
     def to_numpy(self) -> dict[str, Array]:
-        """Whole arrays on every rank, with a row a node, in the same order on any partition."""
-        layout = self.space.layout
+        """Whole arrays on every rank, with a row a node, in the same order on any partition.
+
+        With several unknowns, the keys are dotted: "stiffness.mean" and so on.
+        """
+        if isinstance(self.space, Unknowns):
+            parts = ((name, self[name].to_numpy()) for name in self.space)
+            return {dotted(name, key): x for name, part in parts for key, x in part.items()}
+        layout, own = self.space.layout, {name: getattr(self, name) for name in _FIELDS}
         order = np.argsort(layout.gather(self.space.numbering))
-        own = {"points": self.space.points} | {name: getattr(self, name) for name in _FIELDS}
+        own = {"points": self.space.points} | own if isinstance(self.space, FieldSpace) else own
         return {name: layout.gather(rows)[order] for name, rows in {**self.fields, **own}.items()}
 
     def to_arviz(self) -> Any:
         """The samples as ArviZ's DataTree, on every rank, with Markov chains kept apart.
 
         Its "posterior" holds "field" over (chain, draw, node), with nodes in `to_numpy`'s order.
+        Several unknowns stand under their own names, with scalars in their own units.
         """
         self._require_samples()
         try:
             from arviz_base import from_dict
         except ImportError:
             raise InputError("to_arviz needs ArviZ. Run: pip install arviz-base") from None
-        whole = self.to_numpy()
-        chains = np.array_split(whole["samples"].T, self.summary.chains or 1)
-        draws = np.stack([chain[: len(chains[-1])] for chain in chains])
-        tree = from_dict({"posterior": {"field": draws}}, dims={"field": ["node"]})
-        places = {axis: ("node", x) for axis, x in zip("xyz", whole["points"].T, strict=False)}
+        draws, dims, places = {}, {}, dict[str, Any]()
+        # Fields of one space share an axis.
+        axes = {b.space: dotted(b.name, "node") for b in blocks_of(self.space)[::-1] if b.is_field}
+        for block in blocks_of(self.space):
+            name, whole = block.name or "field", self[block.name or "field"].to_numpy()
+            chains = np.array_split(whole["samples"].T, self.summary.chains or 1)
+            draws[name] = np.stack([chain[: len(chains[-1])] for chain in chains])
+            if block.is_field:
+                dims[name] = [axis := axes[block.space]]
+                columns = zip("xyz", whole["points"].T, strict=False)
+                places |= {axis.removesuffix("node") + key: (axis, x) for key, x in columns}
+                continue
+            values = np.exp(draws[name]) if block.space.positive else draws[name]
+            draws[name] = values if block.space.regions else values[..., 0]
+            if block.space.regions:
+                dims[name], places[f"{name}.region"] = [f"{name}.region"], [*block.space.regions]
+        tree = from_dict({"posterior": draws}, dims=dims)
         tree["posterior"] = tree["posterior"].to_dataset().assign_coords(places)
         return tree
 
-    def on(self, space: FieldSpace) -> "Posterior":
+    def on(self, space: FieldSpace | Unknowns) -> "Posterior":
         """The same posterior on another copy of its space, such as a model's after `load`."""
         if space is self.space:
             return self
+        old, new = blocks_of(self.space), blocks_of(space)
+        if [(b.name, b.is_field) for b in old] != [(b.name, b.is_field) for b in new]:
+            raise InputError("the result has other unknowns. Use the run's own.")
+        parts = [self[block.name or "field"]._on_block(block.space) for block in new]
+        arrays: dict[str, Any] = {
+            key: np.concatenate([getattr(part, key) for part in parts]) for key in _FIELDS
+        }
+        named = zip(new, parts, strict=True)
+        fields = {dotted(b.name, key): x for b, part in named for key, x in part.fields.items()}
+        return replace(self, space=space, fields=fields, **arrays)
+
+    def _on_block(self, space: FieldSpace | Scalars) -> "Posterior":
+        if isinstance(space, Scalars):
+            if (space.regions, space.positive) != (self.space.regions, self.space.positive):
+                raise InputError("the result has other scalars or zones. Use the run's own.")
+            return replace(self, **{key: getattr(self, key)[space.numbering] for key in _FIELDS})
         old = self.space.layout
         refusal = InputError("the result is on another mesh or degree. Use the run's own.")
         if (space.unknowns, space.mesh.dimension) != (old.global_size, self.space.mesh.dimension):
@@ -244,3 +321,19 @@ class Posterior:
                 f'the method "{self.summary.method}" gives no error bars or samples.'
                 ' Run again with another, such as "laplace".'
             )
+
+
+def scalar_estimates(posterior: Posterior) -> dict[str, Estimate]:
+    """Each scalar's median and 95% interval, in its own units. A zone's name is dotted."""
+    estimates = {}
+    for name, space, _ in blocks_of(posterior.space):
+        if not isinstance(space, Scalars):
+            continue
+        part = posterior[name]
+        ends = part.mean + np.outer(ndtri([0.025, 0.5, 0.975]), np.nan_to_num(part.std))
+        if posterior.summary.chains:
+            ends = np.quantile(part.samples, [0.025, 0.5, 0.975], axis=1, method="weibull")
+        rows = (np.exp(ends) if space.positive else ends).T.tolist()
+        for region, (low, median, high) in zip(space.regions or [""], rows, strict=True):
+            estimates[dotted(name, region)] = Estimate(median, (low, high) if low < high else None)
+    return estimates

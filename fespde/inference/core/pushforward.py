@@ -7,12 +7,11 @@ from typing import cast
 
 import numpy as np
 
-from ...fem.space import FieldSpace
 from ...linalg.parallel import Array
 from ...models.observations import Observations
 from ...models.protocol import Model, Prediction
 from ...priors.base.non_gaussian import NonCentred, Transformed, is_linear, left_out
-from ...priors.base.protocol import Hyperparameter, Prior
+from ...priors.base.protocol import Hyperparameter, Latent, Space
 from .target import Point, Target
 
 
@@ -24,9 +23,8 @@ class Composed:
     model: Model
 
     @property
-    def space(self) -> FieldSpace:
-        # The methods that need a mesh are refused unless the latent vector lies on one.
-        return cast(FieldSpace, self.prior.latent.space)
+    def space(self) -> Space:
+        return self.prior.latent.space
 
     @property
     def observations(self) -> Sequence[Observations]:
@@ -67,7 +65,7 @@ def has_curved_prior(target: Target) -> bool:
     return (model := composed(target)) is not None and not is_linear(model.prior)
 
 
-def field_space(target: Target) -> FieldSpace:
+def field_space(target: Target) -> Space:
     return model.prior.space if (model := composed(target)) else target.prior.space
 
 
@@ -92,9 +90,9 @@ def field_target(target: Target) -> Target:
     """The target as a function of the field, as far as checks and results need one."""
     if (model := composed(target)) is None:
         return target
-    law = cast(Prior, _Law(model.prior, target.prior))
+    law = cast(Latent, _Law(model.prior, target.prior))
     evaluator = replace(target.evaluator, model=model.model)
-    return replace(target, prior=law, evaluator=evaluator, held=False)
+    return replace(target, prior=law, evaluator=evaluator, held=())
 
 
 def mean_prediction(target: Target, mean: Array, fields: Array) -> Point:
@@ -112,10 +110,10 @@ class _Law:
     """A non-centred prior with the values that were learned: it has draws, but no precision."""
 
     prior: NonCentred
-    latent: Prior
+    latent: Latent
 
     @property
-    def space(self) -> FieldSpace:
+    def space(self) -> Space:
         return self.prior.space
 
     @cached_property

@@ -8,10 +8,11 @@ import numpy as np
 from scipy import sparse
 
 from ...errors import SolveError
+from ...fem.unknowns import Block
 from ...linalg.parallel import Array, Layout, scale_rows, total
 from ...models.likelihood import Likelihood
 from ...models.protocol import Prediction, SparsePrediction
-from ...priors.base.protocol import Hyperparameter, Latent, Prior
+from ...priors.base.protocol import Hyperparameter, Latent
 from .evaluator import Evaluator
 from .linearised import Linearised
 
@@ -21,14 +22,14 @@ class Target:
     """The likelihood's cost of F(x), plus ½ (x − m)ᵀQ(x − m), at the current learned values.
 
     `accuracy` is the error that solves may leave in a datum, in noise stds.
-    `held` says that the field's spatial mean is free and unseen, and so is held at the prior's.
+    `held` are the fields whose spatial mean is free and unseen, and so is held at the prior's.
     """
 
-    prior: Prior
+    prior: Latent
     likelihood: Likelihood
     evaluator: Evaluator
     accuracy: float = 1e-3
-    held: bool = False
+    held: tuple[Block, ...] = ()
 
     @property
     def layout(self) -> Layout:
@@ -59,8 +60,8 @@ class Target:
 
     def constrain(self, changes: Array) -> Array:
         """Take a held spatial mean out of changes to the field, in place."""
-        if self.held:
-            changes -= self.prior.space.average(changes)
+        for block in self.held:
+            changes[block.rows] -= block.average(changes)
         return changes
 
     def at(self, field: Array) -> "Point":

@@ -4,9 +4,8 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from ...fem.space import FieldSpace
 from ...linalg.parallel import Array
-from ...priors.base.protocol import fluctuations
+from ...priors.base.protocol import Space, fluctuations
 from ..core.method import ErrorBars
 from ..core.run import Run, Step
 from ..core.target import Point, Target
@@ -36,7 +35,7 @@ def prior_std(target: Target, rng: np.random.Generator, draws: int = 200) -> Arr
     return std_of(None, target.constrain(fluctuations(target.prior, rng, draws)))
 
 
-def sample_count(asked: int | None, space: FieldSpace) -> int:
+def sample_count(asked: int | None, space: Space) -> int:
     return asked or (200 if space.unknowns <= 100_000 else 96)
 
 

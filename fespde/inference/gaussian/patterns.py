@@ -1,4 +1,4 @@
-"""The patterns that a variational factor may have on a field's nodes."""
+"""The patterns that a variational factor may have on the nodes of its fields."""
 
 from typing import Literal
 
@@ -7,19 +7,47 @@ from mpi4py import MPI
 from scipy import sparse
 
 from ...fem.space import FieldSpace
+from ...fem.unknowns import blocks_of
 from ...linalg.matrices import owned_rows
 from ...linalg.parallel import Indices, on_root
 from ...linalg.triangular.ordering import cuthill_mckee, graph_parents, maximin, nearest_parents
 from ...linalg.triangular.pattern import Pattern
+from ...priors.base.protocol import Space
 
 PatternName = Literal["nearest", "mesh", "band", "diagonal", "full"]
 OrderName = Literal["maximin", "cuthill-mckee"]
 
 
 def build_pattern(
-    space: FieldSpace, name: PatternName, order: OrderName, neighbours: int
+    space: Space, name: PatternName, order: OrderName, neighbours: int, tied: bool = True
 ) -> Pattern:
-    """The same pattern on any number of ranks."""
+    """The same on any number of ranks: the scalars, and then a sparse block for each field.
+
+    tied: whether every unknown depends on the scalars before it.
+    """
+    layout, blocks = space.layout, sorted(blocks_of(space), key=lambda block: block.is_field)
+    scalars = tied * sum(block.space.unknowns for block in blocks if not block.is_field)
+    fields = dict.fromkeys(block.space for block in blocks if block.is_field)
+    orders = {field: _field(field, name, order, neighbours) for field in fields}
+    width = max([parents.shape[1] for _, parents in orders.values()], default=0)
+    sequence, parents = np.zeros(0, int), np.full((layout.size, width + scalars), -1)
+    for block in blocks:
+        if block.is_field:
+            own, near = orders[block.space]
+            parents[block.rows, : near.shape[1]] = np.where(near < 0, -1, near + len(sequence))
+        else:
+            own = np.arange(block.space.unknowns)
+        indices = layout.gather(layout.start + np.arange(layout.size)[block.rows])
+        sequence = np.concatenate([sequence, indices[own]])
+    places, first = np.argsort(sequence)[layout.owned, None], np.arange(scalars)
+    parents[:, width:] = np.where(first < places, first, -1)
+    return Pattern(layout, sequence, parents)
+
+
+def _field(
+    space: FieldSpace, name: PatternName, order: OrderName, neighbours: int
+) -> tuple[Indices, Indices]:
+    """The sequence of one field's nodes, and the places in it of this rank's nodes' parents."""
     layout = space.layout
     points, numbering = layout.gather(space.points), layout.gather(space.numbering)
     canonical = np.argsort(numbering)
@@ -42,7 +70,7 @@ def build_pattern(
     else:
         width = {"band": neighbours, "diagonal": 0, "full": space.unknowns - 1}[name]
         parents = np.maximum(own[:, None] - np.arange(1, width + 1), -1)
-    return Pattern(layout, sequence, parents)
+    return sequence, parents
 
 
 def _cuthill_mckee(space: FieldSpace, canonical: Indices) -> Indices:

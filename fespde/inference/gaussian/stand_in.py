@@ -9,6 +9,7 @@ from ...linalg.parallel import Array
 from ...linalg.triangular.factor import TriangularFactor
 from ...linalg.triangular.vecchia import vecchia
 from ...priors.base.protocol import Latent, fluctuations
+from ...priors.joint.blocks import Blocks
 from ..core.target import Point
 from .covariance import MOST_RANK
 from .patterns import build_pattern
@@ -38,9 +39,18 @@ def rough_prior(point: Point, rng: np.random.Generator, draws: Array | None = No
     prior = point.target.prior
     if prior.space.suits_direct_solver or len(point.values) <= MOST_RANK:
         return prior
+    if isinstance(prior, Blocks) and prior.mixing:  # no pattern joins two fields
+        return cast(Latent, prior.with_members(lambda member: _fitted(member, rng, None)))
+    return _fitted(prior, rng, draws)
+
+
+def _fitted(prior: Latent, rng: np.random.Generator, draws: Array | None) -> Latent:
+    if prior.space.suits_direct_solver:
+        return prior
     if draws is None or draws.shape[1] < DRAWS:
         draws = fluctuations(prior, rng, DRAWS)
-    return under_factor(prior, vecchia(build_pattern(prior.space, "nearest", "maximin", 20), draws))
+    pattern = build_pattern(prior.space, "nearest", "maximin", 20, tied=False)
+    return under_factor(prior, vecchia(pattern, draws))
 
 
 def under_factor(prior: Latent, factor: TriangularFactor) -> Latent:

@@ -13,7 +13,7 @@ from ...errors import SolveError
 from ...linalg.direct.cholesky import Cholesky
 from ...linalg.matrices import owned_rows
 from ...linalg.parallel import Array, total
-from ...priors.base.protocol import Latent
+from ...priors.base.protocol import Latent, moved
 from ..core.linearised import Linearised, gram_of
 
 Expectations = Callable[[], tuple[Array, Array]]
@@ -23,12 +23,12 @@ ROUND_OFF = 0.01
 
 
 class PrecisionDerivative:
-    """Q′, in the logarithm of a positive learned value, by a central difference."""
+    """Q′, in the coordinate of a learned value, by a central difference."""
 
     def __init__(self, prior: Latent, name: str) -> None:
         self.parameter = prior.learned[name]
-        values = self.parameter.value * np.exp([STEP, -STEP])
-        self._above, self._below = (prior.updated({name: float(value)}) for value in values)
+        values = (moved(self.parameter, step) for step in (STEP, -STEP))
+        self._above, self._below = (prior.updated({name: value}) for value in values)
 
     def __call__(self, fields: Array) -> Array:
         return (self._above.precision(fields) - self._below.precision(fields)) / (2 * STEP)

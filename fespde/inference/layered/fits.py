@@ -55,7 +55,7 @@ class HeldModel:
     """The fits for any top layer and noise, with the model's Jacobian held at `point`."""
 
     def __init__(self, point: Point, rng: np.random.Generator, analysis: Analysis) -> None:
-        self.point, self.space, self._analysis = point, point.target.prior.space, analysis
+        self.point, self.space, self._analysis = point, top_layer(point).space, analysis
         self._seed, J = int(rng.integers(2**63)), point.linearised().jacobian
         self._sparse = J is not None and self.space.suits_direct_solver
         short = J is not None and total(self.space.comm, J.nnz) <= SHORT_ROW * len(point.values)

@@ -75,7 +75,7 @@ class LayerMCMC(Chained, LayerMethod):
             run,
             run.iterate("warm-up", Chains, start, tune, self.warmup, spaces),
             lambda state, rng: state.advance(shared, SAMPLERS[name], rng),
-            prior.space.unknowns,
+            prior.space,
             spaces,
         )
 

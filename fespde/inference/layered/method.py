@@ -6,7 +6,7 @@ from ...models.likelihood import Likelihood
 from ...models.protocol import Model
 from ...priors.base.non_gaussian import AnyPrior, Layered
 from ..core.evaluator import Evaluator
-from ..core.method import Method, Outcome, Task
+from ..core.method import Method, Outcome, Task, kind_of
 from ..core.run import Run
 from ..core.target import Target
 from ..mode.non_centred import top_layer_target
@@ -23,7 +23,7 @@ class LayerMethod(Method):
             return ""
         return (
             "needs a prior that is Gaussian given hidden layers, which this"
-            f' {type(prior).__name__} is not. Choose "laplace", "map" or "mcmc".'
+            f' {kind_of(prior)} is not. Choose "laplace", "map" or "mcmc".'
         )
 
     def prepare(
@@ -31,4 +31,4 @@ class LayerMethod(Method):
     ) -> Task:
         assert isinstance(prior, Layered)
         layered, target = top_layer_target(prior, likelihood, evaluator, run)
-        return Task(prior.space, lambda: self.fit_layers(layered, target, run))
+        return Task(target, lambda: self.fit_layers(layered, target, run))

@@ -1,63 +1,87 @@
 """First guesses for learned values, in whatever units the problem has."""
 
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 
 import numpy as np
 
 from ...errors import InputError, SolveError
+from ...fem.unknowns import Block, Scalars, blocks_of
 from ...linalg.line_search import line_search
 from ...linalg.parallel import Array, total
 from ...models.likelihood import Likelihood
 from ...priors.base.anchored import Anchored
-from ...priors.base.protocol import Prior, fluctuations
+from ...priors.base.protocol import Hyperparameter, Latent, fluctuations, guessed
 from ..core.evaluator import Evaluator
 from ..core.target import Point, Target
 
 # A constant whose prior std is this many times that of the rest of the field counts as free.
 FREE = 30.0
+VAGUE = 10.0  # times the change in a scalar that the data could call for
+LOG_STRIDE = 2.0  # the longest step of a positive scalar's logarithm
 
 
 def first_guess(
-    prior: Prior,
+    prior: Latent,
     likelihood: Likelihood,
     evaluator: Evaluator,
     rng: np.random.Generator,
     anchor: bool = True,
 ) -> Target:
-    """The target with its guesses made, and with `anchor`, a free constant tied down."""
+    """The target with its guesses made, and with `anchor`, any free constant tied down."""
     try:
         point = Target(prior, likelihood, evaluator).at(prior.mean)
     except SolveError as error:
         raise InputError(f"the model fails at the prior's mean: {error}. Check `mean`.") from error
-    space = prior.space
+    fields = [block for block in blocks_of(prior.space) if not isinstance(block.space, Scalars)]
     shapes = fluctuations(prior, rng, 4)
-    shapes -= space.average(shapes)
-    spread = float(np.sqrt(space.average(shapes**2).mean()))
-    ones = np.ones((space.layout.size, 1))
-    blind = blind_to_constant(point, shapes / spread)
+    # The scalars come first: with a source of zero, say, the data would see nothing else.
+    point = _guess_levels(_guess_noise(point), _with_role("level", guessed(prior)))
+    blind = [block for block in fields if blind_to_constant(point, block, shapes)]
 
-    if not blind:
-        point = _guess_level(_guess_noise(point))
-    point = _guess_amplitude(_guess_noise(point), shapes)
-    target = point.target
+    levels = _with_role("level", {**prior.learned, **guessed(prior)})
+    seen = [k for k, h in levels.items() if not any(_governs(h, block, prior) for block in blind)]
+    point = _guess_noise(_guess_levels(_guess_noise(point), seen))
+    target = _widen_scalars(_guess_amplitudes(point, fields, shapes)).target
 
-    constant_precision = total(space.comm, prior.precision(ones).sum())
-    sparse_and_exact = evaluator.model.linear and not blind
-    if not anchor or sparse_and_exact or constant_precision * (FREE * spread) ** 2 > 1:
-        return target
-    # A held constant only has to be tame: it is taken out of the samples at the end.
-    std, gauge = spread * (1.0 if blind else FREE), shapes[:, :1]
-    gauge = gauge / (std * np.sqrt(space.layout.dot(gauge, prior.precision(gauge))))
-    return replace(target, prior=Anchored(target.prior, gauge), held=blind)
+    for block in fields if anchor else ():
+        if evaluator.model.linear and block not in blind:  # a sparse factor may then be exact
+            continue
+        ones, (unit, spread) = block.only(np.ones((len(shapes), 1))), centred(block, shapes)
+        if prior.space.layout.dot(ones, prior.precision(ones))[0] * (FREE * spread) ** 2 > 1:
+            continue
+        # A held constant only has to be tame: it is taken out of the samples at the end.
+        std, gauge = spread * (1.0 if block in blind else FREE), unit[:, :1]
+        gauge = gauge / (std * np.sqrt(prior.space.layout.dot(gauge, prior.precision(gauge))))
+        held = (*target.held, block) if block in blind else target.held
+        target = replace(target, prior=Anchored(target.prior, block, gauge), held=held)
+    return target
 
 
-def blind_to_constant(point: Point, shapes: Array) -> bool:
-    """Whether each set of data responds far less to a constant than to `shapes` of that size."""
-    responses = point.tangent(np.column_stack([np.ones(len(shapes)), shapes])) ** 2
+def centred(block: Block, draws: Array) -> tuple[Array, float]:
+    """One block's departures from its spatial means, scaled to an rms of 1, and their own rms."""
+    shapes = block.only(draws)
+    shapes[block.rows] -= block.average(shapes)
+    spread = float(np.sqrt(block.average(shapes**2).mean()))
+    return shapes / (spread or 1.0), spread
+
+
+def blind_to_constant(point: Point, block: Block, draws: Array) -> bool:
+    """Whether each set of data responds far less to a constant in a field than to its draws."""
+    ones = block.only(np.ones(len(draws)))
+    responses = point.tangent(np.column_stack([ones, centred(block, draws)[0]])) ** 2
     return all(
         responses[part, 0].sum() <= 1e-5 * responses[part, 1:].sum(axis=0).mean()
         for part in point.target.likelihood.parts
     )
+
+
+def _with_role(role: str, values: Mapping[str, Hyperparameter]) -> dict[str, Hyperparameter]:
+    return {name: each for name, each in values.items() if each.role == role}
+
+
+def _governs(parameter: Hyperparameter, block: Block, prior: Latent) -> bool:
+    return bool(total(prior.space.comm, parameter.indicator(prior.space)[block.rows].sum()))
 
 
 def _guess_noise(point: Point) -> Point:
@@ -72,39 +96,61 @@ def _guess_noise(point: Point) -> Point:
     )
 
 
-def _guess_level(point: Point) -> Point:
-    """The constant field that fits best, by Gauss-Newton steps that halve when they fail."""
-    for name, parameter in point.target.prior.learned.items():
-        if parameter.role != "level":
-            continue
-        for _ in range(100):
-            slope = point.tangent(parameter.indicator(point.target.prior.space))[:, 0]
-            if not slope.any():  # a region that no measurement sees
-                break
-            better = _shifted(point, name, float(slope @ point.residual / (slope @ slope)))
-            if better is None:
-                break
-            point, previous = better, point
-            if point.misfit > 0.999 * previous.misfit:
-                break
+def _guess_levels(point: Point, names: Sequence[str] | Mapping[str, object]) -> Point:
+    """The constants that fit best, by Gauss-Newton steps that halve when they fail."""
+    for _ in range(100 if names else 0):
+        if not (found := _better_levels(point, list(names))):
+            break
+        point, previous = found, point
+        if point.misfit > 0.999 * previous.misfit:
+            break
     return point
 
 
-def _shifted(point: Point, name: str, shift: float) -> Point | None:
+def _better_levels(point: Point, names: Sequence[str]) -> Point | None:
+    prior = point.target.prior
+    levels = [{**prior.learned, **guessed(prior)}[name] for name in names]
+    slopes = point.tangent(np.hstack([level.indicator(prior.space) for level in levels]))
+    if not (sizes := np.linalg.norm(slopes, axis=0)).any():
+        return None
+    sizes[sizes == 0] = 1.0  # a region that no measurement sees
+    shifts = np.linalg.lstsq(slopes / sizes, point.residual, rcond=1e-4)[0] / sizes
+    logarithms = [b for b in blocks_of(prior.space) if getattr(b.space, "positive", False)]
+    for i, level in enumerate(levels):
+        if any(_governs(level, block, prior) for block in logarithms):
+            shifts *= LOG_STRIDE / max(abs(shifts[i]), LOG_STRIDE)
+
     def trial_at(length: float) -> Point:
-        target = point.target.updated({name: point.target.learned[name] + length * shift})
+        values = np.array([level.value for level in levels]) + length * shifts
+        target = point.target.updated(dict(zip(names, values.tolist(), strict=True)))
         return target.at(target.prior.mean)
 
     found = line_search(trial_at, lambda trial, _: trial.misfit - point.misfit, tries=60)
     return found[0] if found else None
 
 
-def _guess_amplitude(point: Point, shapes: Array) -> Point:
-    """Scale the prior so that its draws move the predictions as far as the data are off."""
-    learned = point.target.prior.learned
-    amplitudes = {name: h for name, h in learned.items() if h.role == "amplitude"}
-    if not amplitudes or not (moved := np.sum(point.tangent(shapes) ** 2) / shapes.shape[1]):
-        return point
-    factor = max(point.misfit, 1.0) * np.sqrt(len(point.residual) / moved)
-    values = {name: float(h.value * factor ** (1 / h.power)) for name, h in amplitudes.items()}
-    return point.under(point.target.updated(values))
+def _reach(point: Point, changes: Array) -> float:
+    """The factor at which these changes move the predictions as far as the data are off, or 0."""
+    moved = np.sum(point.tangent(changes) ** 2) / changes.shape[1]
+    return float(max(point.misfit, 1.0) * np.sqrt(len(point.residual) / moved)) if moved else 0.0
+
+
+def _guess_amplitudes(point: Point, fields: Sequence[Block], draws: Array) -> Point:
+    """Scale each field's prior so that its draws alone could explain the residual."""
+    prior, values, factors = point.target.prior, {}, {}
+    for name, h in _with_role("amplitude", prior.learned).items():
+        own = [block for block in fields if _governs(h, block, prior)]
+        if (key := tuple(block.name for block in own)) not in factors:
+            shapes = [np.multiply(*centred(block, draws)) for block in own]
+            factors[key] = _reach(point, np.sum(shapes, axis=0)) or 1.0
+        values[name] = float(h.value * factors[key] ** (1 / h.power))
+    return point.under(point.target.updated(values)) if values else point
+
+
+def _widen_scalars(point: Point) -> Point:
+    prior, values = point.target.prior, {}
+    for name, h in _with_role("amplitude", guessed(prior)).items():
+        own = h.indicator(prior.space)
+        size = np.abs(prior.space.layout.gather(prior.mean[own[:, 0] > 0])).max()
+        values[name] = VAGUE * (max(_reach(point, own), float(size)) or 1.0)
+    return point.under(point.target.updated(values)) if values else point

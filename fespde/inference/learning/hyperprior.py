@@ -5,14 +5,16 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ...linalg.parallel import Array
-from ...priors.base.protocol import Hyperparameter, fluctuations
+from ...fem.unknowns import weights_of
+from ...linalg.parallel import Array, total
+from ...priors.base.protocol import Hyperparameter, fluctuations, moved
 from ..core.target import Target
 
 
 @dataclass(frozen=True)
 class Hyperprior:
-    """A coordinate is log(value / guess), or for a level (value − guess) / spread.
+    """A coordinate is log(value / guess), for a level (value − guess) / spread, and for a
+    correlation the change in its inverse hyperbolic tangent.
 
     `spreads` holds for each level the prior's typical std where it governs.
     """
@@ -24,21 +26,24 @@ class Hyperprior:
     def about(cls, target: Target, rng: np.random.Generator) -> "Hyperprior":
         """With the target's current values as the guesses."""
         guesses, space = target.hyperparameters, target.prior.space
-        levels = {k: h.indicator(space) for k, h in guesses.items() if h.role == "level"}
-        squares = fluctuations(target.prior, rng, 4 if levels else 0) ** 2
-        sizes = {k: space.average(at * squares) / space.average(at) for k, at in levels.items()}
-        return cls(guesses, {name: float(np.sqrt(size.mean())) for name, size in sizes.items()})
+        levels = [name for name, each in guesses.items() if each.role == "level"]
+        squares, spreads = fluctuations(target.prior, rng, 4 if levels else 0) ** 2, {}
+        for name in levels:
+            weights = guesses[name].indicator(space) * weights_of(space)[:, None]
+            variance = space.layout.gram(weights, squares).mean() / total(space.comm, weights.sum())
+            spreads[name] = float(np.sqrt(variance))
+        return cls(guesses, spreads)
 
     def at(self, coordinates: Array) -> dict[str, float]:
-        return {
-            k: float(h.value + self.spreads[k] * x if h.role == "level" else h.value * np.exp(x))
-            for (k, h), x in zip(self.guesses.items(), coordinates, strict=True)
-        }
+        pairs = zip(self.guesses.items(), coordinates, strict=True)
+        return {k: moved(h, x * self.spreads[k] if h.role == "level" else x) for (k, h), x in pairs}
 
     def coordinates(self, values: Mapping[str, float]) -> Array:
         def one(name: str, guess: Hyperparameter) -> float:
             if guess.role == "level":
                 return (values[name] - guess.value) / self.spreads[name]
+            if guess.role == "correlation":
+                return float(np.arctanh(values[name]) - np.arctanh(guess.value))
             return float(np.log(values[name] / guess.value))
 
         return np.array([one(*each) for each in self.guesses.items()])

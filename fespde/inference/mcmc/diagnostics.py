@@ -1,10 +1,12 @@
 """Whether chains have mixed, by the rank-normalised R-hat and effective sample size."""
 
 from collections.abc import Mapping
+from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
 
+from ...fem.unknowns import blocks_of
 from ...linalg.parallel import Array
 from ...priors.base.protocol import Space
 from ..core.posterior import Check
@@ -21,10 +23,16 @@ class Mixing(NamedTuple):
     std_error: float
 
 
+def _traced(space: Space) -> Array:
+    """The numbers of a spread of nodes in each block."""
+    ends = np.cumsum([0, *(block.space.unknowns for block in blocks_of(space))])
+    spreads = [np.linspace(a, b - 1, min(NODES, b - a)) for a, b in pairwise(ends)]
+    return np.asarray(np.concatenate(spreads).round())
+
+
 def at_nodes(space: Space) -> Array:
-    """Columns that read a vector at a spread of nodes."""
-    nodes = np.linspace(0, space.unknowns - 1, min(NODES, space.unknowns)).round()
-    return np.asarray(space.numbering[:, None] == nodes, float)
+    """Columns that read a vector there."""
+    return np.asarray(space.numbering[:, None] == _traced(space), float)
 
 
 def gauges(gaussian: Gaussian) -> Array:
@@ -32,11 +40,11 @@ def gauges(gaussian: Gaussian) -> Array:
     return np.hstack([gaussian.directions[:, :DIRECTIONS], at_nodes(gaussian.target.prior.space)])
 
 
-def diagnose(traces: Array, unknowns: int) -> Mixing:
+def diagnose(traces: Array, space: Space) -> Mixing:
     """`traces` has the axes (draw, chain, quantity), and ends with the nodes."""
     from arviz_stats.base import array_stats
 
-    traces, nodes = traces.T, traces.T[-min(NODES, unknowns) :]
+    traces, nodes = traces.T, traces.T[-len(_traced(space)) :]
     if not np.ptp(nodes, axis=2).all():  # ArviZ counts a constant as independent draws
         return Mixing(np.inf, 0.0, 1.0)
     traces = traces[np.ptp(traces, axis=(1, 2)) > 0]  # the misfit, if no datum sees the field

@@ -106,24 +106,24 @@ class Chained:
         run: Run,
         start: State,
         advance: Callable[[State, np.random.Generator], tuple[State, Draws]],
-        unknowns: int,
+        space: Space,
         spaces: Mapping[str, Space],
     ) -> tuple[State, Mixing, list[Check]]:
-        """Run the chains until they agree."""
+        """Run the chains until they agree. Their traces end with nodes of `space`."""
 
         def step(state: State, rng: np.random.Generator) -> Step[State]:
             state, draws = advance(state, rng)
             state = self._tallied(state, draws)
             if state.draws < state.next_diagnosis:
                 return Step(state, {**draws.record})
-            mixing = diagnose(np.array(state.traces), unknowns)
+            mixing = diagnose(np.array(state.traces), space)
             found = {"r_hat": mixing.r_hat, "ess": mixing.ess} if mixing.ess else {}
             # A diagnosis reads the whole traces, so they come ever more seldom.
             state = replace(state, next_diagnosis=int(1.15 * state.draws))
             return Step(state, {**draws.record, **found}, self._suffices(mixing))
 
         end = run.iterate("sampling", type(start), lambda: start, step, self.max_iterations, spaces)
-        mixing = diagnose(np.array(end.traces), unknowns)
+        mixing = diagnose(np.array(end.traces), space)
         checks = mixing_checks(mixing, self.r_hat, self.ess) + rejection_checks(end.counts)
         return end, mixing, checks
 

@@ -50,8 +50,9 @@ class MCMC(Chained, TargetMethod):
     def fit(self, target: Target, run: Run) -> Outcome:
         mode = MAP().fit(target, run)
         target, sampler = mode.point.target, SAMPLERS[self.sampler]
-        space, unknowns = field_space(target), target.prior.space.unknowns
         chains, tuning, gaussian = warm_up(mode.point, run, sampler, self.chains, self.warmup)
+
+        space = field_space(target)
 
         def advance(state: Walk, rng: np.random.Generator) -> tuple[Walk, Draws]:
             block = chains.advance(state.fields, tuning.log_step, rng)[1]
@@ -65,7 +66,7 @@ class MCMC(Chained, TargetMethod):
         start = Walk(**empty, fields=tuning.fields, gauges=gauges(gaussian))
         run.field_of = np.asarray  # a tally's mean is the field's
         spaces = dict.fromkeys(empty, space)
-        tally, mixing, checks = self._sample(run, start, advance, unknowns, spaces)
+        tally, mixing, checks = self._sample(run, start, advance, target.prior.space, spaces)
         if unsettled := bool(target.learned) and not mode.converged:
             message = "The learned values had not settled when the chains took them. Give them."
             checks.append(Check("learning", False, message))

@@ -2,16 +2,24 @@
 
 from abc import abstractmethod
 from dataclasses import replace
-from typing import cast
+from typing import TypeVar
 
 import numpy as np
 
 from ...linalg.parallel import Array
 from ...models.likelihood import Likelihood
-from ...priors.base.non_gaussian import AnyPrior, Layered, NonCentred, Saturating, Transformed
-from ...priors.base.protocol import Prior, fluctuations
+from ...priors.base.non_gaussian import (
+    AnyPrior,
+    NonCentred,
+    Saturating,
+    Tunable,
+    either_side,
+    latent_of,
+)
+from ...priors.base.protocol import fluctuations
 from ..checks.checks import resolution_checks
 from ..checks.residuals import fit_checks
+from ..checks.unseen import separation_checks
 from ..core.evaluator import Evaluator
 from ..core.method import ErrorBars, Method, Outcome, Task
 from ..core.posterior import Check
@@ -23,6 +31,7 @@ from .newton import gauss_newton
 
 TRIED = 16  # samples whose fit to the data is checked
 LOOSE = 3.0  # times the noise
+Tuned = TypeVar("Tuned", bound=Tunable)
 
 
 class TargetMethod(Method):
@@ -32,39 +41,45 @@ class TargetMethod(Method):
     def prepare(
         self, prior: AnyPrior, likelihood: Likelihood, evaluator: Evaluator, run: Run
     ) -> Task:
-        if not isinstance(prior, NonCentred):
-            target = first_guess(prior, likelihood, evaluator, run.rng("guess"))
-            return Task(prior.space, lambda: self.fit(target, run))
-        latent, through = _latent(prior, evaluator)
-        target = first_guess(latent, likelihood, through, run.rng("guess"))
-        return Task(latent.space, lambda: _fit_latent(self, prior, target, run))
+        target = _guessed(prior, likelihood, evaluator, run)
+
+        def fit() -> Outcome:
+            if isinstance(prior, NonCentred):
+                outcome = _fit_latent(self, prior, target, run)
+            else:
+                outcome = self.fit(target, run)
+            return replace(outcome, checks=[*outcome.checks, *separation_checks(target)])
+
+        return Task(target, fit)
 
 
-def _latent(prior: NonCentred, evaluator: Evaluator) -> tuple[Prior, Evaluator]:
-    """The latent vector's prior, and the model as a function of that vector."""
-    return cast(Prior, prior.latent), replace(evaluator, model=Composed(prior, evaluator.model))
+def _guessed(
+    prior: AnyPrior, likelihood: Likelihood, evaluator: Evaluator, run: Run, anchor: bool = True
+) -> Target:
+    """If the prior has a latent vector, the target is a function of that."""
+    if isinstance(prior, NonCentred):
+        evaluator = replace(evaluator, model=Composed(prior, evaluator.model))
+    return first_guess(latent_of(prior), likelihood, evaluator, run.rng("guess"), anchor)
 
 
 def top_layer_target(
-    prior: Layered, likelihood: Likelihood, evaluator: Evaluator, run: Run
-) -> tuple[Layered, Target]:
+    prior: Tuned, likelihood: Likelihood, evaluator: Evaluator, run: Run
+) -> tuple[Tuned, Target]:
     """The prior with its first guesses made, and the target with the hidden layers at zero."""
-    top = prior.given(prior.hidden.mean)
-    target = first_guess(top, likelihood, evaluator, run.rng("guess"), anchor=False)
+    target = _guessed(prior.at_rest(), likelihood, evaluator, run, anchor=False)
     return prior.updated(target.learned), target
 
 
 def _fit_latent(method: TargetMethod, prior: NonCentred, target: Target, run: Run) -> Outcome:
     """Fit the latent vector, and give the outcome as the field's."""
     intervals, checks = {}, []
-    if isinstance(prior, Layered) and prior.learned:
+    if isinstance(prior, Tunable) and prior.learned:
         # These values lie inside the transform, where the latent vector's evidence cannot see them.
         evaluator = field_target(target).evaluator
         prior, top = top_layer_target(prior, target.likelihood, evaluator, run)
-        mode = gauss_newton(top, run, 100, 1e-2, "top layer", {"mean": prior.space})
+        mode = gauss_newton(top, run, 100, 1e-2, "top layer", {"mean": top.prior.space})
         prior, intervals = prior.updated(mode.learned), mode.intervals
-        latent, through = _latent(prior, evaluator)
-        target = Target(latent, top.likelihood.updated(mode.learned), through)
+        target = _guessed(prior, top.likelihood, evaluator, run).updated(mode.learned)
         if not run.stages["top layer"].converged:
             checks.append(Check("learning", False, "The learned values did not settle. Give them."))
 
@@ -88,7 +103,8 @@ def _pushed_gaussian(prior: NonCentred, outcome: Outcome, run: Run) -> Outcome:
         return replace(outcome, point=point, error_bars=bars, checks=checks, fields=at.fields)
 
     with run.costs.timed("error_bars"):
-        pairs, fields = _either_side(at, bars.deviations)
+        # The Gaussian was fitted to the tangent. Through T itself its samples would miss the data.
+        pairs, fields = either_side(at, bars.deviations)
         mean, samples = pairs.mean(axis=1), pairs[:, :count]
         prior_std = fluctuations(target.prior, run.rng("prior std"), count).std(axis=1)
     if isinstance(at, Saturating):
@@ -99,15 +115,6 @@ def _pushed_gaussian(prior: NonCentred, outcome: Outcome, run: Run) -> Outcome:
     bars = ErrorBars(pairs.std(axis=1), prior_std, samples - mean[:, None], description, error)
     point = replace(target.at(mean), values=latent.values)
     return replace(outcome, point=point, error_bars=bars, checks=checks, fields=fields)
-
-
-def _either_side(at: Transformed, deviations: Array) -> tuple[Array, dict[str, Array]]:
-    """The Gaussian was fitted to T's tangent. Through T itself its samples would miss the data."""
-    if isinstance(at, Saturating):
-        pairs, fields = at.either_side(deviations)
-        return pairs, dict(fields)
-    changes = at.tangent(deviations)
-    return at.values[:, None] + np.hstack([changes, -changes]), dict(at.fields)
 
 
 def _sample_fit(target: Target, samples: Array, best: float) -> Check:

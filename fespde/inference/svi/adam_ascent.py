@@ -7,11 +7,15 @@ import numpy as np
 from scipy.special import expit
 
 from ...errors import SolveError
+from ...fem.space import FieldSpace
+from ...fem.unknowns import relative_sizes
 from ...linalg.compiled import kernel
 from ...linalg.matrices import combine, owned_rows
 from ...linalg.parallel import Array, Indices, Operator
 from ...linalg.triangular.factor import TriangularFactor, incomplete_cholesky
 from ...linalg.triangular.pattern import Pattern
+from ...linalg.triangular.vecchia import vecchia
+from ...priors.base.protocol import fluctuations
 from ..core.run import Step
 from ..core.target import Point, Target
 from .families import CovarianceFactor, Family, PrecisionFactor
@@ -52,13 +56,18 @@ class AdamAscent:
         return self.family(state.factor).covariance
 
     def start(self, mean: Array, rng: np.random.Generator) -> AdamState:
-        """The incomplete Cholesky factor of the Laplacian, at the scale that maximises the ELBO."""
-        space = self.target.prior.space
-        operator = combine(
-            (1.0, space.laplacian), (space.volume ** (-2 / space.mesh.dimension), space.mass)
-        )
-        rows = owned_rows(operator)[:, self.pattern.sequence]
-        factor = incomplete_cholesky(self.pattern, rows).values
+        """The incomplete Cholesky factor of the Laplacian, at the scale that maximises the ELBO.
+
+        Unknowns that have no Laplacian in common start from a factor of their prior.
+        """
+        prior, space = self.target.prior, self.target.prior.space
+        if isinstance(space, FieldSpace) and space.degree:
+            shift = space.volume ** (-2 / space.mesh.dimension)
+            rows = owned_rows(combine((1.0, space.laplacian), (shift, space.mass)))
+            factor = incomplete_cholesky(self.pattern, rows[:, self.pattern.sequence]).values
+        else:
+            draws = fluctuations(prior, rng, 4 * self.pattern.rows.shape[1] + 16)
+            factor = vecchia(self.pattern, draws).values
         if self.kind is CovarianceFactor:
             factor[:, 0], factor[:, 1:] = 1 / factor[:, 0], 0.0
         z = self.family(factor).draw(space.white_noise(rng, 4))
@@ -124,8 +133,9 @@ class AdamAscent:
         averages, steps = state.averages.copy(), state.steps + 1
         averages[:, :2] += np.column_stack([mean, np.log(factor[:, 0])]) / WINDOW
         if steps % WINDOW == 0:
-            change = space.average((averages[:, :2] - averages[:, 2:]) ** 2)
-            record["step"] = float(np.sqrt(max(change[0] / space.average(z**2).mean(), change[1])))
+            moved, rescaled = (averages[:, :2] - averages[:, 2:]).T
+            scales = (moved, np.mean(z**2, axis=1)), (rescaled, np.ones_like(moved))
+            record["step"] = float(np.max([relative_sizes(space, *each) for each in scales]))
             averages = np.hstack([np.zeros((len(mean), 2)), averages[:, :2]])
         converged = record.get("step", np.inf) < self.tolerance
         mean = averages[:, 2].copy() if converged else mean

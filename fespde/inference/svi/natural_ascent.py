@@ -11,6 +11,7 @@ from functools import cached_property
 import numpy as np
 
 from ...errors import SolveError
+from ...fem.unknowns import relative_sizes
 from ...linalg.krylov import conjugate_gradients
 from ...linalg.parallel import Array, Indices, Operator, total
 from ...linalg.triangular.factor import TriangularFactor
@@ -137,7 +138,8 @@ class NaturalAscent:
             probe, informed = _informed(self._latest, new.probe, covariance)
             new, drift = _maximise(replace(new, probe=probe), moved, informed)
 
-        size = np.sqrt(space.average((new.mean - state.mean) ** 2) / space.average(z**2).mean())
+        sizes = relative_sizes(space, new.mean - state.mean, np.mean(z**2, axis=1))
+        size = np.sqrt(np.mean(sizes**2))
         calm = max(size, 5 * drift, change * self.exacting) < self.tolerance
         new = replace(new, steps=state.steps + 1, calm=int(calm) * (state.calm + 1))
         record = {"misfit": self._latest.misfit, "step": size, "factor_step": change}

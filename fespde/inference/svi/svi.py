@@ -7,12 +7,13 @@ from typing import Literal, Protocol, TypeVar
 import numpy as np
 
 from ...errors import InputError
-from ...fem.space import FieldSpace
+from ...fem.unknowns import blocks_of
 from ...linalg.parallel import Array, Operator
 from ...models.protocol import Model
-from ...priors.base.non_gaussian import AnyPrior, NonCentred
+from ...priors.base.latent import LatentSpace
+from ...priors.base.non_gaussian import AnyPrior, latent_of
 from ..checks.checks import curvature_checks, uncalibrated
-from ..core.method import ErrorBars, Outcome, require_valid
+from ..core.method import ErrorBars, Outcome, kind_of, require_valid
 from ..core.run import Run, Step
 from ..core.target import Point, Target
 from ..gaussian.covariance import MOST_RANK
@@ -81,11 +82,11 @@ class SVI(TargetMethod):
 
     @classmethod
     def refusal(cls, prior: AnyPrior, model: Model) -> str:
-        if not isinstance(prior, NonCentred) or isinstance(prior.latent.space, FieldSpace):
+        if not any(isinstance(b.space, LatentSpace) for b in blocks_of(latent_of(prior).space)):
             return ""
         return (
             "needs neighbours on the mesh for each unknown, but the unknowns of this"
-            f' {type(prior).__name__} are white noise that lies on none. Choose "laplace", "map" or'
+            f' {kind_of(prior)} are white noise that lies on none. Choose "laplace", "map" or'
             ' "mcmc".'
         )
 

@@ -3,20 +3,20 @@
 import numpy as np
 
 from ...linalg.parallel import Array
-from ...priors.base.protocol import Prior
+from ...priors.base.protocol import Latent
 
 
-def closed_form(prior: Prior) -> bool:
+def closed_form(prior: Latent) -> bool:
     roles = [parameter.role for parameter in prior.learned.values()]
     everywhere = all(parameter.nodes is None for parameter in prior.learned.values())
-    return everywhere and "shape" not in roles and roles.count("amplitude") <= 1
+    return everywhere and {*roles} <= {"amplitude", "level"} and roles.count("amplitude") <= 1
 
 
-def learns_amplitude(prior: Prior) -> bool:
+def learns_amplitude(prior: Latent) -> bool:
     return any(parameter.role == "amplitude" for parameter in prior.learned.values())
 
 
-def maximised_prior(prior: Prior, mean: Array, scale: float) -> dict[str, float]:
+def maximised_prior(prior: Latent, mean: Array, scale: float) -> dict[str, float]:
     """The values that widen the prior by `scale`, and centre it on the field `mean`."""
     values = {}
     for name, parameter in prior.learned.items():

@@ -10,23 +10,24 @@ from functools import cached_property
 
 import numpy as np
 
-from ...fem.space import FieldSpace
+from ...fem.unknowns import Block, weights_of
 from ...linalg.parallel import Array
-from .protocol import Hyperparameter, Prior
+from .protocol import Hyperparameter, Latent, Space
 
 
 @dataclass(frozen=True, eq=False)
 class Anchored:
-    """`prior`'s departures from their spatial mean, plus an independent constant.
+    """`prior`'s departures from their spatial mean in one `block`, plus an independent constant.
 
     The constant's precision is uᵀQu for the field u = `gauge`, so it scales as the prior does.
     """
 
-    prior: Prior
+    prior: Latent
+    block: Block
     gauge: Array
 
     @property
-    def space(self) -> FieldSpace:
+    def space(self) -> Space:
         return self.prior.space
 
     @property
@@ -46,26 +47,30 @@ class Anchored:
 
     @cached_property
     def _weights(self) -> Array:
-        return self.space.lumped_mass[:, None] / self.space.volume
+        return self.block.only(weights_of(self.space))[:, None]
 
     def precision(self, fields: Array) -> Array:
-        level = self.space.average(fields)
-        product = self.prior.precision(fields - level)
+        level = self.block.average(fields)
+        product = self.prior.precision(self._shifted(fields.copy(), -level))
         return np.asarray(product + self._weights * (self._stiffness * level - self._sum(product)))
 
     def covariance(self, fields: Array) -> Array:
         load = self._sum(fields)
         product = self.prior.covariance(fields - self._weights * load)
-        return np.asarray(product + (load / self._stiffness - self.space.average(product)))
+        return self._shifted(product, load / self._stiffness - self.block.average(product))
 
     def _sum(self, fields: Array) -> Array:
-        return self.space.layout.gram(np.ones((len(fields), 1)), fields)
+        own = fields[self.block.rows]
+        return self.space.layout.gram(np.ones((len(own), 1)), own)
+
+    def _shifted(self, fields: Array, levels: Array) -> Array:
+        fields[self.block.rows] += levels
+        return fields
 
     def sample(self, rng: np.random.Generator, count: int) -> Array:
         draws = self.prior.sample(rng, count)
-        level = self.space.average(self.mean) + rng.normal(0, self._stiffness**-0.5, count)
-        draws += level - self.space.average(draws)
-        return draws
+        level = self.block.average(self.mean) + rng.normal(0, self._stiffness**-0.5, count)
+        return self._shifted(draws, level - self.block.average(draws))
 
     def variance(self) -> None:
         return None

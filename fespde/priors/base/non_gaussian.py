@@ -1,13 +1,14 @@
 """What inference needs from a prior that is not Gaussian, or has no precision."""
 
 from collections.abc import Mapping
+from dataclasses import dataclass
 from typing import Protocol, Self, runtime_checkable
 
 import numpy as np
 
 from ...fem.space import FieldSpace
 from ...linalg.parallel import Array
-from .protocol import Hyperparameter, Latent, Prior
+from .protocol import Hyperparameter, Latent, Prior, Space
 
 
 class Transformed(Protocol):
@@ -43,7 +44,7 @@ class NonCentred(Protocol):
     """
 
     @property
-    def space(self) -> FieldSpace: ...
+    def space(self) -> Space: ...
 
     @property
     def latent(self) -> Latent: ...
@@ -56,7 +57,7 @@ class NonCentred(Protocol):
 
 
 # A prior may list the names of its `preferred_methods`. The first that suits the model is taken.
-AnyPrior = Prior | NonCentred
+AnyPrior = Latent | NonCentred
 
 
 class TopLayer(Prior, Protocol):
@@ -80,19 +81,61 @@ class TopLayer(Prior, Protocol):
 
 
 @runtime_checkable
-class Layered(NonCentred, Protocol):
+class Tunable(NonCentred, Protocol):
+    """One whose transform has values to learn, where the latent vector cannot show them."""
+
+    @property
+    def learned(self) -> Mapping[str, Hyperparameter]: ...
+
+    def updated(self, values: Mapping[str, float]) -> Self: ...
+
+    def at_rest(self) -> AnyPrior:
+        """The prior with its hidden layers at zero, which shows the same values."""
+
+
+@runtime_checkable
+class Layered(Tunable, Protocol):
     """A prior that is Gaussian given hidden layers, which the white noise `hidden` drives."""
+
+    @property
+    def space(self) -> FieldSpace: ...
 
     @property
     def hidden(self) -> Latent: ...
 
-    @property
-    def learned(self) -> Mapping[str, Hyperparameter]:
-        """The values that the user left out. The top layer has the same."""
-
-    def updated(self, values: Mapping[str, float]) -> Self: ...
-
     def given(self, hidden: Array) -> TopLayer: ...
+
+
+@dataclass(frozen=True, eq=False)
+class _Itself:
+    values: Array
+
+    def tangent(self, directions: Array) -> Array:
+        return directions
+
+    def adjoint(self, loads: Array) -> Array:
+        return loads
+
+    @property
+    def fields(self) -> Mapping[str, Array]:
+        return {}
+
+
+def latent_of(prior: AnyPrior) -> Latent:
+    """A Gaussian prior is its own."""
+    return prior.latent if isinstance(prior, NonCentred) else prior
+
+
+def transformed(prior: AnyPrior, latent: Array) -> Transformed:
+    return prior.transform(latent) if hasattr(prior, "transform") else _Itself(latent)
+
+
+def either_side(at: Transformed, directions: Array) -> tuple[Array, Mapping[str, Array]]:
+    """The fields at w + d and then w − d, along T's tangent up to any map that saturates."""
+    if isinstance(at, Saturating):
+        return at.either_side(directions)
+    changes = at.tangent(directions)
+    return at.values[:, None] + np.hstack([changes, -changes]), at.fields
 
 
 def is_linear(prior: AnyPrior) -> bool:
@@ -102,9 +145,7 @@ def is_linear(prior: AnyPrior) -> bool:
 
 def left_out(prior: AnyPrior) -> Mapping[str, Hyperparameter]:
     """The values that inference will learn."""
-    if not isinstance(prior, NonCentred):
-        return prior.learned
-    return {**(prior.learned if isinstance(prior, Layered) else {}), **prior.latent.learned}
+    return {**(prior.learned if isinstance(prior, Tunable) else {}), **latent_of(prior).learned}
 
 
 class Basis(Protocol):

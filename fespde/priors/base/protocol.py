@@ -1,8 +1,8 @@
 """What inference needs from a prior."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass, field
-from typing import Any, Literal, Protocol
+from dataclasses import dataclass, field, replace
+from typing import Literal, Protocol
 
 import numpy as np
 from firedrake.petsc import PETSc
@@ -13,7 +13,7 @@ from ...linalg.parallel import Array, Indices, Layout
 
 
 class Space(Protocol):
-    """Where a Gaussian's vectors lie: a FieldSpace, or a LatentSpace, which has no mesh."""
+    """Where a Gaussian's vectors lie: on a mesh, on none, or in several `Unknowns`."""
 
     @property
     def comm(self) -> MPI.Comm: ...
@@ -32,8 +32,6 @@ class Space(Protocol):
 
     def white_noise(self, rng: np.random.Generator, count: int) -> Array: ...
 
-    def average(self, vectors: Array, /) -> Any: ...
-
 
 @dataclass(frozen=True)
 class Hyperparameter:
@@ -41,17 +39,32 @@ class Hyperparameter:
 
     An "amplitude" scales the field by `value ** power`. A "shape" is any other positive value;
     the prior's complexity grows as `value ** power`, or neither way if that is 0. A "level" is the
-    field's constant mean. `nodes` masks the part of the field that it governs, unless that is all.
+    field's constant mean, and a "correlation" lies between −1 and 1.
+    `nodes` masks the part of the field that it governs, unless that is all.
     """
 
     value: float
-    role: Literal["amplitude", "shape", "level"]
+    role: Literal["amplitude", "shape", "level", "correlation"]
     power: float = 1.0
     nodes: Array | None = field(default=None, compare=False)
 
     def indicator(self, space: Space) -> Array:
         """The column that is 1 where this value governs the field."""
         return np.full(space.layout.size, 1.0 if self.nodes is None else self.nodes, float)[:, None]
+
+
+def moved(parameter: Hyperparameter, step: float) -> float:
+    """The value after a step in a coordinate that has no bounds."""
+    if parameter.role == "correlation":
+        return float(np.tanh(np.arctanh(parameter.value) + step))
+    level = parameter.role == "level"
+    return float(parameter.value + step if level else parameter.value * np.exp(step))
+
+
+def revised(
+    parameters: Mapping[str, Hyperparameter], values: Mapping[str, float]
+) -> dict[str, Hyperparameter]:
+    return {name: replace(h, value=values.get(name, h.value)) for name, h in parameters.items()}
 
 
 class Latent(Protocol):
@@ -91,6 +104,17 @@ class Prior(Latent, Protocol):
     def space(self) -> FieldSpace: ...
 
     def updated(self, values: Mapping[str, float]) -> "Prior": ...
+
+
+def guessed(prior: object) -> Mapping[str, Hyperparameter]:
+    """The values that the data set once, to make a vague prior. `updated` takes them too."""
+    return getattr(prior, "guessed", {})
+
+
+def ranged(prior: Latent) -> Mapping[str, Array]:
+    """By name, a mask of each part of the vector whose range the mesh must resolve."""
+    whole = {"": np.ones(prior.space.layout.size)} if hasattr(prior, "smoothness") else {}
+    return getattr(prior, "ranged", whole)
 
 
 def fluctuations(prior: Latent, rng: np.random.Generator, count: int) -> Array:

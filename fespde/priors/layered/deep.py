@@ -163,6 +163,9 @@ class Deep:
         """The Gaussian law of the field, given the white noise of the hidden layers."""
         return self.unfold(hidden).top
 
+    def at_rest(self) -> DeepTop:
+        return self.given(self.hidden.mean)
+
     def unfold(self, hidden: Array) -> "Hidden":
         """The hidden layers at their white noise, with their derivatives."""
         if not np.isfinite(total(self.space.comm, hidden.sum())):

@@ -3,7 +3,6 @@
 import copy
 import math
 from collections.abc import Mapping
-from dataclasses import replace
 from functools import cached_property
 from typing import Self
 
@@ -14,7 +13,7 @@ from ...fem.space import FieldSpace
 from ...linalg.parallel import Array
 from ..base.fields import Given, as_field
 from ..base.latent import LatentSpace, White
-from ..base.protocol import Hyperparameter
+from ..base.protocol import Hyperparameter, revised
 from ..spde.spde import require_positive
 from .fourier_basis import FourierBasis
 from .fourier_layer import Coloured, FourierLayer, smoothness, strength
@@ -88,7 +87,7 @@ class FourierLayers:
     def updated(self, values: Mapping[str, float]) -> Self:
         """The same prior with other guesses for those of `values` that it learns."""
         new = copy.copy(self)
-        new.learned = {k: replace(h, value=values.get(k, h.value)) for k, h in self.learned.items()}
+        new.learned = revised(self.learned, values)
         return new
 
     def value(self, name: str) -> float | Array:
@@ -99,6 +98,9 @@ class FourierLayers:
         """The Gaussian law of the field, given the white noise of the hidden layers."""
         noise = self.hidden.space.layout.gather(hidden)
         return FourierTop(self, noise.reshape(-1, self.basis.size))
+
+    def at_rest(self) -> "FourierTop":
+        return self.given(self.hidden.mean)
 
     def transform(self, latent: Array) -> "Realisation":
         """The field at the white noise of all layers, one layer after another and the top last."""

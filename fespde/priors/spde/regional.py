@@ -67,6 +67,10 @@ class Regional(SPDEPrior):
             for name, parameter in part.learned.items()
         }
 
+    @property
+    def ranged(self) -> dict[str, Array]:
+        return {name: 1.0 * part.region.mask for name, part in self._parts.items()}
+
     def updated(self, values: Mapping[str, float]) -> Self:
         new = copy.copy(self)
         new._parts = {

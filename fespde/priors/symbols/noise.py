@@ -2,14 +2,13 @@
 
 import copy
 from collections.abc import Mapping
-from dataclasses import replace
 from typing import Self
 
 import numpy as np
 
 from ...linalg.parallel import Array, scale_rows
 from ..base.latent import LatentSpace
-from ..base.protocol import Hyperparameter
+from ..base.protocol import Hyperparameter, revised
 
 # Inference learns a level only as the mean of some unknown. This one adds 2% to the field's std.
 _LEVEL_STD = 0.2
@@ -39,7 +38,7 @@ class Noise:
 
     def updated(self, values: Mapping[str, float]) -> Self:
         new = copy.copy(self)
-        new.learned = {k: replace(h, value=values.get(k, h.value)) for k, h in self.learned.items()}
+        new.learned = revised(self.learned, values)
         now = {name: h.value for name, h in new.learned.items()}
         new._set(now.get("std", 1.0), now.get("mean", 0.0))
         return new

@@ -1,0 +1,1 @@
+"""Priors for several unknowns: fields, scalars, zones and tensors."""

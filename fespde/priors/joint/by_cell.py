@@ -1,0 +1,97 @@
+"""Fields that are constant in each cell."""
+
+import copy
+from collections.abc import Mapping
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Self
+
+import firedrake
+import numpy as np
+
+from ...errors import InputError
+from ...fem.space import FieldSpace
+from ...linalg.matrices import multiply, scaled
+from ...linalg.parallel import Array
+from ..base.non_gaussian import (
+    AnyPrior,
+    Transformed,
+    Tunable,
+    either_side,
+    is_linear,
+    latent_of,
+    transformed,
+)
+from ..base.protocol import Hyperparameter, Latent
+
+
+class ByCell:
+    """The average over each cell of a field with the prior `base`. Its `space` has degree 0."""
+
+    def __init__(self, base: AnyPrior) -> None:
+        if not isinstance(nodal := getattr(base, "space", None), FieldSpace):
+            raise InputError("ByCell averages a field's prior, as in ByCell(Matern(space)).")
+        self.base, self.space, self.linear = base, FieldSpace(nodal.mesh, 0), is_linear(base)
+        self.preferred_methods = () if self.linear else ("svi", "laplace")
+        u = firedrake.TrialFunction(nodal.function_space)
+        v = firedrake.TestFunction(self.space.function_space)
+        integrals = firedrake.assemble(u * v * nodal.dx, mat_type="aij").petscmat
+        self._matrix = scaled(integrals, 1 / integrals.getRowSum().array, 1.0)
+
+    @property
+    def latent(self) -> Latent:
+        return latent_of(self.base)
+
+    @property
+    def learned(self) -> Mapping[str, Hyperparameter]:
+        return self.base.learned if isinstance(self.base, Tunable) else {}
+
+    def updated(self, values: Mapping[str, float]) -> Self:
+        return self._of(self.base.updated(values)) if isinstance(self.base, Tunable) else self
+
+    def at_rest(self) -> Self:
+        return self._of(self.base.at_rest()) if isinstance(self.base, Tunable) else self
+
+    def _of(self, base: AnyPrior) -> Self:
+        new = copy.copy(self)
+        new.base, new.linear = base, is_linear(base)
+        return new
+
+    def averages(self, fields: Array, transpose: bool = False) -> Array:
+        return multiply(self._matrix, fields, transpose)
+
+    def transform(self, latent: Array) -> "_Averaged":
+        inner = transformed(self.base, latent)
+        return (_Saturating if hasattr(inner, "either_side") else _Averaged)(self, inner)
+
+    def sample(self, rng: np.random.Generator, count: int) -> Array:
+        return self.averages(self.base.sample(rng, count))
+
+
+@dataclass(frozen=True, eq=False)
+class _Averaged:
+    prior: ByCell
+    inner: Transformed
+
+    @cached_property
+    def values(self) -> Array:
+        return self.prior.averages(self.inner.values[:, None])[:, 0]
+
+    def tangent(self, directions: Array) -> Array:
+        return self.prior.averages(self.inner.tangent(directions))
+
+    def adjoint(self, loads: Array) -> Array:
+        return self.inner.adjoint(self.prior.averages(loads, transpose=True))
+
+    @property
+    def fields(self) -> Mapping[str, Array]:
+        return self._by_cell(self.inner.fields)
+
+    def _by_cell(self, fields: Mapping[str, Array]) -> dict[str, Array]:
+        return {name: self.prior.averages(x[:, None])[:, 0] for name, x in fields.items()}
+
+
+class _Saturating(_Averaged):
+    def either_side(self, directions: Array) -> tuple[Array, Mapping[str, Array]]:
+        pairs, fields = either_side(self.inner, directions)
+        return self.prior.averages(pairs), self._by_cell(fields)

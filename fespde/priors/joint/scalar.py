@@ -1,0 +1,114 @@
+"""Priors for single numbers."""
+
+import copy
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from typing import Self
+
+import numpy as np
+from firedrake.petsc import PETSc
+from mpi4py import MPI
+from scipy import sparse
+
+from ...errors import InputError
+from ...fem.mesh import Mesh
+from ...fem.unknowns import Scalars
+from ...linalg.matrices import to_petsc
+from ...linalg.parallel import Array, scale_rows
+from ..base.protocol import Hyperparameter, revised
+
+LOG_STD = 3.0  # 95% lie within a factor of 360
+ByRegion = float | Mapping[str, float] | None
+
+
+class Scalar:
+    """One number for the whole domain: normal, or log-normal if it is `positive`.
+
+    median: in the number's own units. Left out, it is the value that fits the data best.
+    std: of the number, or of its natural logarithm if it is positive. Left out, it is so wide that
+        the data decide: 3 for a logarithm, and otherwise ten times what the data could call for.
+    comm: the ranks that share the model, if no other unknown lies on a mesh.
+    """
+
+    def __init__(
+        self,
+        median: float | None = None,
+        std: float | None = None,
+        *,
+        positive: bool = False,
+        comm: MPI.Comm = MPI.COMM_WORLD,
+    ) -> None:
+        self._describe(Scalars(comm, positive), median, std)
+
+    def _describe(self, space: Scalars, median: ByRegion, std: ByRegion) -> None:
+        self.space, self.learned = space, dict[str, Hyperparameter]()
+        self.vague = std is None
+        self.guessed = {"median": Hyperparameter(0.0, "level")} if median is None else {}
+        if std is None and not space.positive:
+            self.guessed["std"] = Hyperparameter(1.0, "amplitude")
+        centre = space.by_region("median", float(space.positive) if median is None else median)
+        self._std = space.by_region("std", LOG_STD if std is None else std)
+        if np.any(self._std <= 0) or (space.positive and np.any(centre <= 0)):
+            name = "std" if np.any(self._std <= 0) else "median"
+            raise InputError(f"the prior's {name} must be a positive number.")
+        self._centre = np.log(centre) if space.positive else centre
+
+    def on(self, comm: MPI.Comm) -> Self:
+        new = copy.copy(self)
+        new.space = replace(self.space, comm=comm)
+        return new
+
+    def updated(self, values: Mapping[str, float]) -> Self:
+        new = copy.copy(self)
+        new.guessed = revised(self.guessed, values)
+        return new
+
+    def _own(self, name: str, given: Array) -> Array:
+        values = np.full_like(given, self.guessed[name].value) if name in self.guessed else given
+        return values[self.space.numbering]
+
+    @property
+    def mean(self) -> Array:
+        return self._own("median", self._centre)
+
+    def variance(self) -> Array:
+        return self._own("std", self._std) ** 2
+
+    def precision(self, fields: Array) -> Array:
+        return scale_rows(1 / self.variance(), fields)
+
+    def covariance(self, fields: Array) -> Array:
+        return scale_rows(self.variance(), fields)
+
+    def sample(self, rng: np.random.Generator, count: int) -> Array:
+        noise = self.space.white_noise(rng, count)
+        return self.mean[:, None] + scale_rows(np.sqrt(self.variance()), noise)
+
+    def precision_matrix(self) -> PETSc.Mat:
+        own, size = self.space.numbering, self.space.layout.size
+        rows = sparse.csr_array((1 / self.variance(), (own, own)), (size, self.space.unknowns))
+        return to_petsc(self.space.comm, rows, size)
+
+
+class Zones(Scalar):
+    """A field that is constant in each region of a mesh, and independent from one to the next.
+
+    median, std, positive: as for `Scalar`. The first two may be tables by region.
+    regions: those that together cover the mesh once. By default, all that it has.
+    """
+
+    def __init__(
+        self,
+        mesh: Mesh,
+        median: ByRegion = None,
+        std: ByRegion = None,
+        *,
+        positive: bool = False,
+        regions: Sequence[str | int] | None = None,
+    ) -> None:
+        if not (names := tuple(map(str, mesh.regions if regions is None else regions))):
+            raise InputError(
+                "zones are the mesh's regions, and it has none. Name them in its file."
+            )
+        self._describe(Scalars(mesh.comm, positive, names, mesh), median, std)
+        _ = self.space.zones  # which checks them
