@@ -14,7 +14,7 @@ COINCIDENT = 1e-4  # two nodes are at one place within this share of their short
 # How far a probe lies outside a facet, as a share of the facet's distance from its cell's centre:
 # to find what touches it, and to cross the sliver between two polygons on one curve.
 _TOUCH, _SLIVER = 2e-3, 0.4
-_BATCH = 20_000  # probes at a time
+_BATCH = 2000  # probes at a time: in thin sloping layers, each lies in the boxes of many cells
 
 
 def describe_piece(data: MeshData, piece: int) -> str:
@@ -185,20 +185,23 @@ class _Holders:
         """Whether each cell holds its point, by Newton's method on the cell's map."""
         reference, d = self.data.reference, points.shape[1]
         nodes = self.data.points[self.data.cells[cells]] - points[:, None]
-        coefficients = self.to_monomials @ nodes
-        places = np.tile(self.places.mean(axis=0), (len(cells), 1))
+        places = self.places.mean(axis=0, keepdims=True)
         held, active = np.zeros(len(cells), dtype=bool), np.arange(len(cells))
         for _ in range(12):
             tables = [monomials(self.exponents, places, axis) for axis in (None, *range(d))]
-            values = (np.stack(tables, axis=1) @ coefficients[active]).transpose(0, 2, 1)
-            regular = np.linalg.det(values[..., 1:]) != 0
-            active, places, values = active[regular], places[regular], values[regular]
-            steps = np.linalg.solve(values[..., 1:], values[..., :1])[..., 0]
+            values = np.stack(tables, axis=1) @ self.to_monomials @ nodes
+            jacobians = values[:, 1:].transpose(0, 2, 1)
+            try:
+                steps = np.linalg.solve(jacobians, values[:, 0, :, None])[..., 0]
+            except np.linalg.LinAlgError:  # a map may be singular outside its cell
+                steps = (np.linalg.pinv(jacobians) @ values[:, 0, :, None])[..., 0]
             places = places - steps
             top = places.sum(axis=1) if reference.is_simplex else places.max(axis=1)
             outside = np.maximum(top - 1, -places.min(axis=1))
             done = (np.abs(steps).max(axis=1) < 1e-7) | (len(self.exponents) == d + 1)
             held[active[done]] = outside[done] < 1e-6
             going = ~done & (outside < 3)
-            active, places = active[going], places[going]
+            if not going.any():
+                break
+            active, places, nodes = active[going], places[going], nodes[going]
         return held
