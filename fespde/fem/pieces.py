@@ -23,9 +23,8 @@ def describe_piece(data: MeshData, piece: int) -> str:
 
 def pieces_without(data: MeshData, facets: list[Indices]) -> Indices:
     """The pieces that have none of these facets on their outside, the largest first."""
-    held = among(data.exterior_facets, np.vstack([data.exterior_facets[:0], *facets]))
     sizes = np.bincount(data.pieces)
-    sizes[data.pieces[data.exterior_sides[0][held]]] = 0
+    sizes[data.pieces[data.exterior_sides[0][_on(data, facets)]]] = 0
     return np.argsort(-sizes, kind="stable")[: np.count_nonzero(sizes)]
 
 
@@ -61,7 +60,8 @@ def check_contacts(data: MeshData, boundaries: list[Indices]) -> list[str]:
     slit = np.unique(facets[_have_twins(data, facets)])
     unmatched = ~np.isin(facets, slit)
     # Within one piece, a cut that the file names on both sides is a slit, whatever its nodes.
-    named = among(data.exterior_facets, np.vstack([data.exterior_facets[:0], *boundaries]))
+    # A name for the whole outside shows no such intent.
+    named = _on(data, [own for own in boundaries if len(own) != len(cells)])
     meant = named[facets] & (pieces[cells[facets]] == pieces[others])
     doubtful = facets[unmatched & meant]
     contacts = [(facets[unmatched & ~meant], others[unmatched & ~meant])]
@@ -94,6 +94,11 @@ def check_contacts(data: MeshData, boundaries: list[Indices]) -> list[str]:
             f"smallest has {smallest}."
         )
     return notes
+
+
+def _on(data: MeshData, facets: list[Indices]) -> NDArray[np.bool_]:
+    """Whether each exterior facet is one of these."""
+    return among(data.exterior_facets, np.vstack([data.exterior_facets[:0], *facets]))
 
 
 def _have_twins(data: MeshData, facets: Indices) -> NDArray[np.bool_]:

@@ -10,9 +10,10 @@ import ufl
 from firedrake.petsc import PETSc
 from pyadjoint import no_annotations
 from scipy import sparse
-from ufl.algorithms import extract_arguments
+from ufl.algorithms import expand_derivatives, extract_arguments
 
 from ..errors import InputError, SolveError, unknown_name
+from ..fem.mesh import Mesh
 from ..fem.probe import Probe
 from ..fem.space import FieldSpace
 from ..linalg.matrices import multiply, to_petsc
@@ -68,6 +69,7 @@ class PDE:
         if zero_mean is not None and getattr(zero_mean, "value_shape", None) != ():
             raise InputError("zero_mean must be a scalar state_space, or a scalar part of it.")
         self._equation = Equation(form, u, bcs, solver_options, zero_mean)
+        _require_anchors(space.mesh, state_space, self._equation.jacobian.form, bcs)
         self._sensitivity = Sensitivity(self._equation, x)
         self._guess = read(u if guess is None else u.copy(deepcopy=True).interpolate(guess))
         self._last: list[Array] = []
@@ -115,6 +117,18 @@ class PDE:
         write(self._transfer.target, x)
         self._last = [self._equation.solve([*self._last, self._guess], tolerance)]
         return self._last[0]
+
+
+def _require_anchors(mesh: Mesh, state_space: Any, jacobian: ufl.Form, bcs: Sequence[Any]) -> None:
+    """If only the state's gradient enters, each piece of the mesh needs a Dirichlet condition."""
+    if state_space.mesh() is not mesh.domain or state_space.value_shape != ():
+        return
+    constant = {jacobian.arguments()[1]: ufl.Constant(mesh.domain)}
+    held = {part for bc in bcs for part in np.ravel(bc.sub_domain).tolist()}
+    names = [name for name in mesh.boundaries if held & set(mesh.boundary(name))]
+    all_named = held <= {part for name in names for part in mesh.boundary(name)}
+    if all_named and expand_derivatives(ufl.replace(jacobian, constant)).empty():
+        mesh.require_on_every_piece(names, "Dirichlet condition")
 
 
 @dataclass(eq=False)

@@ -87,13 +87,13 @@ def test_abaqus_instances_are_placed_and_joined(read, second, extent):
 
 
 def test_abaqus_surfaces_and_the_twin_sets_of_an_edge(read):
-    sets = "*Nset, nset=west\n1, 5\n*Elset, elset=west\n1\n*Elset, elset=end\n3\n"
+    sets = "*Nset, nset=west, gen\n1, 5, 4\n*Elset, elset=west\n1\n"
     sets += "*Nset, nset=end\n3, 4, 7, 8\n*Surface, name=top\nend, S3\n2, s3\n"
-    sets += "*Surface, type=ELEMENT, name=free\nend,\n"
+    sets += "*Surface, type=ELEMENT, name=free\nend,\n*Elset, elset=end\n3\n"
     found = middles(read("a.inp", STRIP.replace("*NODE", "*NODE, NSET=all") + sets)[0])
     assert (found["west"], found["top"]) == ([[0, 0.5]], [[1.5, 1], [2.5, 1]])
     assert found["free"] == [[2.5, 0], [2.5, 1], [3, 0.5]]
-    assert found.keys() == {"west", "top", "free", "xmin", "xmax", "ymin", "ymax"}
+    assert found.keys() == {"west", "top", "free", "all", "xmin", "xmax", "ymin", "ymax"}
 
 
 @pytest.mark.parametrize(
@@ -146,6 +146,11 @@ def gmsh_strip(names, tags):
 )
 def test_gmsh_names_and_numbers_stay_apart(read, names, expected):
     assert regions(read("a.msh", gmsh_strip(names, [2, 3, 4]))[0]) == expected
+
+
+def test_gmsh_with_the_mesh_listed_for_each_view(read):
+    data, notes = read("a.msh", 2 * gmsh_strip({2: "a"}, [2, 2, 0]).replace('2 2 "a"', '2 "a"'))
+    assert (len(data.points), len(data.cells), regions(data)["a"], notes) == (8, 3, [0.5, 1.5], "")
 
 
 def test_numerals_name_regions_of_the_mesh(tmp_path):
@@ -238,7 +243,7 @@ EXTENT = 'Extent="2 5 0 1 0 1"'
 @pytest.mark.parametrize(
     ("name", "content"),
     [
-        ("a.vtk", legacy(f"STRUCTURED_GRID\nDIMENSIONS 4 2 2\nPOINTS 16 float\n{text(POINTS)}")),
+        ("a.vtk", legacy(f"STRUCTURED_GRID\nDIMENSIONS 4 2 2\nPOINTS 16 float {text(POINTS)}")),
         (
             "a.vtk",
             legacy("RECTILINEAR_GRID\nDIMENSIONS 4 2 2")

@@ -2,6 +2,7 @@
 
 import numpy as np
 import pytest
+from firedrake import DirichletBC, dot, dx, exp, grad
 
 import fespde
 from fem.test_mesh_files import written
@@ -125,6 +126,31 @@ def test_each_piece_needs_a_pressure(tmp_path, on_ranks, ranks):
     assert "x from 300 to 600, y from 700 to 900 has no boundary with a pressure." in messages[0]
     assert "nor have 1 more" in messages[1]
     assert flux == pytest.approx(6.0)
+
+
+@pytest.mark.filterwarnings("ignore:.*unconnected pieces")
+def test_a_users_equation_floats_unless_it_fixes_the_state_itself(tmp_path):
+    space = fespde.FieldSpace(fespde.read_mesh(with_an_island(tmp_path)))
+    V = space.function_space
+    bc = DirichletBC(V, 2.0, space.mesh.boundary("xmin"))
+
+    def flow(u, v, x):
+        return exp(x) * dot(grad(u), grad(v)) * dx
+
+    with pytest.raises(InputError, match=r"x from 300 to 600.* Dirichlet condition"):
+        fespde.PDE(space, [], V, flow, bc)
+    leaky = fespde.PDE(space, [], V, lambda u, v, x: flow(u, v, x) + (u - 2) * v * dx, bc)
+    np.testing.assert_allclose(leaky.solve(0.0).dat.data_ro, 2.0)
+
+
+def test_intervals_in_pieces(tmp_path):
+    def read(start):
+        line = np.array([[0.0], [1], [2]]), np.array([[0, 1], [2, 1]]), "line"
+        return read_mesh_data(saved(tmp_path, line, (line[0] + start, *line[1:])))[0]
+
+    assert (read(2).pieces.max(), read(3).pieces.max()) == (0, 1)
+    with pytest.raises(InputError, match="overlap"):
+        read(1.2)
 
 
 def test_check_ends_with_status_2_and_says_where(tmp_path, capsys):

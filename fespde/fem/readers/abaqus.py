@@ -150,7 +150,9 @@ class _Model:
             self.blocks.append((cell_type, own[:, _ORDERS.get(cell_type, slice(None))]))
             self.starts.append(self.starts[-1] + len(rows))
 
-        for k, keyword in enumerate(keywords):
+        # Node sets and surfaces may refer to element sets that come later.
+        stages = {"NODE": 1, "NSET": 1, "SURFACE": 2}
+        for k, keyword in sorted(enumerate(keywords), key=lambda e: stages.get(e[1].name, 0)):
             if k in nodes and "NSET" in keyword.options:
                 scope.extend("NSET", keyword["NSET"], scope.places("NSET", nodes[k][0]))
             elif k in elements and "ELSET" in keyword.options:

@@ -28,6 +28,7 @@ _FAMILIES = (
     (r"T[23]D|(?:A|D|DC)C1D|RB?[23]D|RAX", _LINES),
     (r"(?:B|PIPE)[23]|D?SAX|MG?AX", {1: "line", 2: "line3", 3: "line"}),
 )
+_OPTIONS = "ELSET", "GENERATE", "INPUT", "INSTANCE", "NAME", "NSET", "PART", "SYSTEM", "TYPE"
 _WITHOUT_EXTENT = r"MASS|ROTARYI|HEATCAP|SPRING|DASHPOT|CONN|DCOUP|D?GAP|JOINT"
 
 
@@ -101,7 +102,7 @@ def _lines(path: Path) -> Iterator[str]:
         if not line or line.startswith("**"):
             continue
         # Some programs end every keyword line with a comma, and follow it with data.
-        if held and re.search(r"^[^*].*=|^(generate|internal|unsorted)\s*(,|$)", line, re.I):
+        if held and re.search(r"^[^*].*=|^(gen\w*|internal|unsorted)\s*(,|$)", line, re.I):
             line = held + line
         elif held:
             yield held
@@ -116,9 +117,15 @@ def _keyword(line: str) -> Keyword:
     def plain(word: str) -> str:
         return "".join(word.split()).upper()
 
+    def in_full(option: str) -> str:
+        """An option may be cut short, as long as it stays unique."""
+        return next(
+            (each for each in _OPTIONS if len(option) > 2 and each.startswith(option)), option
+        )
+
     name, *options = fields(line[1:])
     pairs = (option.partition("=") for option in options)
-    return Keyword(plain(name), {plain(key): value.strip() for key, _, value in pairs})
+    return Keyword(plain(name), {in_full(plain(key)): value.strip() for key, _, value in pairs})
 
 
 def _real(word: str) -> float:

@@ -41,6 +41,7 @@ _SIDES = {
     "pyramid": "014 124 234 043 0321",
 }
 _HEXAHEDRON = [*range(12), *range(16, 20), *range(12, 16), 23, 24, 25, 26, 21, 22, 20]
+_MEMBERS = {"eb": "connect", "ss": "elem_ss", "ns": "node_ns"}
 
 Arrays = dict[str, NDArray[Any]]
 
@@ -85,7 +86,8 @@ def _load(path: Path) -> tuple[Arrays, dict[str, str]]:
 
 def _labels(arrays: Arrays, prefix: str, kind: str) -> list[tuple[int, Label]]:
     """Each element block, side set or node set, counted from 1."""
-    numbers = arrays.get(f"{prefix}_prop1", ())
+    count = sum(name.startswith(_MEMBERS[prefix]) for name in arrays)
+    numbers = arrays.get(f"{prefix}_prop1", np.arange(1, count + 1))
     rows = arrays.get(f"{prefix}_names", np.zeros((len(numbers), 1), "S1"))
     names = [row.tobytes().split(b"\0")[0].decode(errors="replace").strip() for row in rows]
     pairs = zip(names, map(int, numbers), strict=True)

@@ -59,14 +59,18 @@ class _File:
             raise InputError(f"is one of {self.partitions} partitions. Export them as one file.")
 
     def mesh(self) -> RawMesh:
-        raw = RawMesh(np.concatenate([np.empty((0, 3)), *self.points]))
-        numbering = Numbering(np.concatenate([np.empty(0, int), *self.labels]), "node")
+        points = np.concatenate([np.empty((0, 3)), *self.points])
+        tags = np.concatenate([np.empty(0, int), *self.labels])
+        # A file with several views may list the mesh again for each.
+        _, first, copy = np.unique(tags, return_index=True, return_inverse=True)
+        kept = np.sort(first) if (points[first[copy]] == points).all() else slice(None)
+        raw, numbering = RawMesh(points[kept]), Numbering(tags[kept], "node")
         labels = [nodes.ravel() for (_, nodes), _ in self.elements]
         places, start = numbering[np.concatenate([np.empty(0, int), *labels])], 0
-        for (cell_type, nodes), tags in self.elements:
+        for (cell_type, nodes), groups in self.elements:
             own, start = places[start : start + nodes.size].reshape(nodes.shape), start + nodes.size
             raw.blocks.append(block := (cell_type, own[:, _ORDERS.get(cell_type, slice(None))]))
-            for tag in filter(None, map(abs, tags)):
+            for tag in filter(None, map(abs, groups)):
                 raw.add(block, Label("group", self.names.get((dimension_of(block), tag), ""), tag))
         return raw
 
@@ -110,8 +114,11 @@ class _File:
 
     def _names(self) -> None:
         for _ in range(int(self.stream.next_line())):
-            dimension, tag, name = self.stream.next_line().decode(errors="replace").split(None, 2)
-            self.names[int(dimension), abs(int(tag))] = re.sub(r'^"(.*)"$', r"\1", name)
+            line = self.stream.next_line().decode(errors="replace")
+            if not (entry := re.fullmatch(r'(?:(\d)\s+)?-?(\d+)\s+("?)(.*)\3', line)):
+                raise ValueError("a line of $PhysicalNames is not a dimension, a tag and a name")
+            for dimension in [int(entry[1])] if entry[1] else range(4):  # version 2.0 gives none
+                self.names[dimension, int(entry[2])] = entry[4]
 
     def _list(self) -> list[int]:
         return list(self.stream.array("i4", self.stream.integer(self.size)).tolist())

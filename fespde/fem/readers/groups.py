@@ -23,16 +23,16 @@ def name_groups(
         if (chosen := by_type(members, d - 1)) and len(facets := _facets(data, chosen, label, raw)):
             boundaries[label] = facets
     named_regions = _by_name(regions, "region", raw.notes)
-    # Abaqus makes surfaces and twin sets for loads and contacts, so they need not be all the sides.
+    # Abaqus makes surfaces, twin sets and a set of all nodes unasked, so they hide no flat sides.
     has_sides = any(label.kind != "surface" for label in boundaries)
     for label, nodes in raw.node_sets.items():
         covered = np.isin(data.exterior_facets, nodes).all(axis=1)
         twins = [named_regions[key] for key in _keys(label) if key in named_regions]
-        # Such a set may only be the nodes of a region, or of the whole mesh.
-        inside = [data.cells[cells] for cells in twins] + [data.cells] * (label.kind == "nset")
-        if covered.any() and not any(np.isin(cells, nodes).all() for cells in inside):
+        # Such a set may only be the nodes of a region.
+        if covered.any() and not any(np.isin(data.cells[cells], nodes).all() for cells in twins):
             boundaries[label] = data.exterior_facets[covered]
-            has_sides |= not twins
+            unasked = len(twins) == len(_keys(label)) or (label.kind == "nset" and covered.all())
+            has_sides |= not unasked
     named = _by_name(boundaries, "boundary", raw.notes)
     if named and not has_sides:
         named |= {name: f for name, f in flat_sides(data).items() if name not in named}

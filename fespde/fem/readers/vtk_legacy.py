@@ -28,6 +28,10 @@ _DTYPES = {
     **{f"vtktype{t}{8 * n}": f"{t[0]}{n}" for t in ("int", "uint", "float") for n in (1, 2, 4, 8)},
 }  # fmt: skip
 _POLY_PARTS = "VERTICES", "LINES", "POLYGONS", "TRIANGLE_STRIPS"
+# The number of words in a heading.
+_HEADINGS = {"CELL_TYPES": 2, "DATASET": 2} | dict.fromkeys(
+    ("POINTS", "CELLS", *_POLY_PARTS, *(f"{x}_COORDINATES" for x in "XYZ")), 3
+)
 _COMPONENTS = {
     "VECTORS": 3, "NORMALS": 3, "TENSORS": 9, "TENSORS6": 6, "GLOBAL_IDS": 1, "PEDIGREE_IDS": 1,
     "EDGE_FLAGS": 1,
@@ -84,7 +88,16 @@ class _File:
         return self.geometry[key]
 
     def _words(self) -> list[str]:
-        return self.stream.next_line().decode(errors="replace").split()
+        """The next heading. As text, its values may begin on the same line."""
+        start = self.stream.position
+        words = self.stream.next_line().decode(errors="replace").split()
+        if words and len(words) > (count := _HEADINGS.get(words[0].upper(), len(words))):
+            words, self.stream.position = words[:count], start
+            for word in map(str.encode, words):
+                self.stream.position = self.stream.content.index(word, self.stream.position) + len(
+                    word
+                )
+        return words
 
     def _peek(self) -> str:
         """The next keyword."""
