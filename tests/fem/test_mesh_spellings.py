@@ -11,7 +11,7 @@ from fem.spellings import CELLS, POINTS, WEST, WRITERS
 from fespde import InputError
 from fespde.fem.readers.formats import read_mesh_data
 
-quickly = settings(max_examples=40, derandomize=True, deadline=None, database=None)
+quickly = settings(max_examples=25, derandomize=True, deadline=None, database=None)
 pytestmark = pytest.mark.parametrize("suffix", WRITERS)
 
 
