@@ -76,6 +76,14 @@ def evidence(
     left = T - point.tangent(explained)
     information = left.T @ left + layout.gram(explained, prior.precision(explained))
 
+    if target.likelihood.unknown_noise and np.abs(residual).max() < 1e-8:
+        score[:] = 0  # the mean alone fits exactly, so no scale has an optimum
+    # Where the data vary far less than expected, the curvature is about twice the slope.
+    amplitudes = [h.role == "amplitude" for h in parameters.values()]
+    information += np.diag(
+        amplitudes * (np.clip(-2 * score, 0, 2) - information.diagonal()).clip(0)
+    )
+
     coordinates = hyperprior.coordinates(target.learned)
     _, slope, curvature = hyperprior.terms(coordinates)
     return Evidence(hyperprior, coordinates, score - slope, information + np.diag(curvature))

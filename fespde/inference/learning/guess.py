@@ -87,13 +87,11 @@ def _governs(parameter: Hyperparameter, block: Block, prior: Latent) -> bool:
 def _guess_noise(point: Point) -> Point:
     """Start by calling the whole residual noise, so that the data pull gently at first."""
     likelihood = point.target.likelihood
-    fitted = likelihood.fitted(point.values).learned
-    floor = {
-        k: 1e-9 * np.abs(likelihood.data[p]).max() for k, p in likelihood.unknown_noise.items()
-    }
-    return point.under(
-        point.target.updated({k: max(v, floor[k]) or 1.0 for k, v in fitted.items()})
-    )
+    guesses = dict(likelihood.fitted(point.values).learned)
+    for name, part in likelihood.unknown_noise.items():
+        if guesses[name] <= 1e-12 * (size := float(np.abs(likelihood.data[part]).max())):
+            guesses[name] = 1e-4 * (size or 1.0)  # constant data, whose residual is round-off
+    return point.under(point.target.updated(guesses))
 
 
 def _guess_levels(point: Point, names: Sequence[str] | Mapping[str, object]) -> Point:

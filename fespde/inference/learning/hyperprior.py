@@ -10,6 +10,8 @@ from ...linalg.parallel import Array, total
 from ...priors.base.protocol import Hyperparameter, fluctuations, moved
 from ..core.target import Target
 
+_LEAST = 1e-4  # the share of its first guess below which an amplitude is held back
+
 
 @dataclass(frozen=True)
 class Hyperprior:
@@ -64,4 +66,7 @@ def _terms(parameter: Hyperparameter, x: float) -> tuple[float, float, float]:
     # Penalised complexity (Simpson, Rue, Riebler, Martins, Sørbye): an exponential law that
     # gives 5% to five times the first guess's complexity or more.
     power, complexity = parameter.power, 3 / 5 * np.exp(parameter.power * x)
-    return complexity - power * x, power * (complexity - 1), power**2 * max(complexity, 0.1)
+    # Data that fit exactly would send an amplitude to 0. This stops it, as their rounding would.
+    wall = (_LEAST * np.exp(-power * x)) ** 2 if parameter.role == "amplitude" else 0.0
+    slope, curvature = complexity - 1 - wall, max(complexity, 0.1) + 2 * wall
+    return complexity - power * x + wall / 2, power * slope, power**2 * curvature
