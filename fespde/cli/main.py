@@ -1,14 +1,16 @@
 """The `fespde` command. It imports nothing heavy until it knows what to do."""
 
 import argparse
+import gc
 import importlib
 import importlib.util
 import math
 import os
 import sys
 from collections.abc import Callable, Sequence
+from contextlib import ExitStack
 from pathlib import Path
-from typing import NoReturn
+from typing import Any, NoReturn
 
 from ..errors import InputError
 from ..launch import launched_ranks, mpirun, on_ranks
@@ -47,6 +49,7 @@ def build_parser() -> argparse.ArgumentParser:
     def problem_command(name: str, purpose: str) -> argparse.ArgumentParser:
         parser = command(name, purpose)
         parser.add_argument("path", type=Path, metavar="PROBLEM.toml", help="the problem file")
+        parser.set_defaults(has_problem=True)
         text = "run on N ranks, with the mpirun that Firedrake was built with"
         parser.add_argument("-n", "--ranks", type=natural_number, default=1, metavar="N", help=text)
         return parser
@@ -163,7 +166,24 @@ def _dispatch(argv: Sequence[str]) -> None:
         raise InputError("Firedrake is not installed. Run `fespde setup` to build it.")
     if (ranks := arguments.pop("ranks", 1)) != 1:
         _start_ranks(ranks, argv)
-    getattr(importlib.import_module(f".{name}", __package__), name)(**arguments)
+    with ExitStack() as reading:
+        if arguments.pop("has_problem", False):
+            from ..files.problem.table_reader import read_ahead
+
+            reading.enter_context(read_ahead(arguments["path"], points_only=name == "simulate"))
+        _load(name)(**arguments)
+
+
+def _load(name: str) -> Any:
+    """Import a command. Firedrake makes a million objects, which the collector need never visit."""
+    first = "firedrake" not in sys.modules
+    gc.disable()
+    try:
+        return getattr(importlib.import_module(f".{name}", __package__), name)
+    finally:
+        if first:
+            gc.freeze()
+        gc.enable()
 
 
 def _start_ranks(ranks: int, argv: Sequence[str]) -> NoReturn:

@@ -4,22 +4,29 @@ import importlib
 import importlib.util
 import sys
 from collections.abc import Callable
-from importlib.metadata import entry_points
+from importlib.metadata import EntryPoint, entry_points
 from pathlib import Path
 from types import ModuleType
+from typing import TYPE_CHECKING
 
 from ...errors import InputError, unknown_name
-from ...models.protocol import Model
+
+if TYPE_CHECKING:  # it imports Firedrake
+    from ...models.protocol import Model
 
 
-def find_model(name: str, folder: Path) -> tuple[Callable[..., Model], Path | None]:
+def installed_model(name: str) -> EntryPoint:
+    installed = entry_points(group="fespde.models")
+    if name.lower() not in installed.names:
+        message = unknown_name("type", name, sorted(installed.names))
+        raise InputError(f'{message} A model of your own is "module:factory".')
+    return installed[name.lower()]
+
+
+def find_model(name: str, folder: Path) -> tuple[Callable[..., "Model"], Path | None]:
     """An installed model or "module:factory", and the module's file if it is in `folder`."""
     if ":" not in name:
-        installed = entry_points(group="fespde.models")
-        if name.lower() not in installed.names:
-            message = unknown_name("type", name, sorted(installed.names))
-            raise InputError(f'{message} A model of your own is "module:factory".')
-        return installed[name.lower()].load(), None
+        return installed_model(name).load(), None
     module_name, _, attribute = name.rpartition(":")
     module_name = module_name.removesuffix(".py")
     file = folder / f"{module_name.replace('.', '/')}.py"

@@ -38,16 +38,15 @@ from ...priors.spde.laplacian import Laplacian
 from ...priors.spde.matern import Matern
 from ...priors.spde.regional import Regional
 from ...priors.symbols.pseudo_differential import PseudoDifferential
-from ..tables.coordinates import Frame
 from ..tables.field_table import read_field
-from ..tables.measurements import Measurements, read_measurements
-from ..tables.projection import map_of
-from ..tables.tables import Table, list_lines
+from ..tables.measurements import Measurements
+from ..tables.tables import list_lines
 from .file import ImageSource, ProblemFile, SinogramSource, Source
 from .images import Picture, read_picture
 from .keys import checked_keys
 from .models import find_model
 from .sinograms import mesh_for_rays, read_sinogram
+from .table_reader import TableReader
 
 T = TypeVar("T")
 SHAPES: dict[str, Callable[..., Mesh]] = {
@@ -161,7 +160,7 @@ class _Builder:
         self.types: dict[str, str] = {}
         self.warnings: list[str] = []
         self.picture: Picture | None = None
-        self.crs, self.chosen = "", False
+        self.tables = TableReader(file)
 
     def call(
         self,
@@ -247,7 +246,7 @@ class _Builder:
             return value
         if set(value) != {"file"}:
             return {key: self.fields(each, space) for key, each in value.items()}
-        field, notes = read_field(self.input(value["file"]), space, self.crs)
+        field, notes = read_field(self.input(value["file"]), space, self.tables.crs)
         self.warnings += notes
         return field
 
@@ -269,35 +268,9 @@ class _Builder:
             self.picture = self.picture or picture
             self.warnings += found.warnings
             return found
-        frame = Frame(
-            mesh.dimension if mesh else None,
-            self.crs or self.stated_crs(),
-            chosen=self.chosen,
-            meshed=mesh is None,
-            sized=mesh is not None or self.file.states_lengths,
-        )
-
-        def read() -> Measurements:
-            return read_measurements(
-                Table.read(path, source.columns, source.decimal, source.sheet),
-                source.quantity,
-                source.noise,
-                source.no_data,
-                frame=frame,
-                crs=source.crs,
-                name=source.name,
-                points_only=points_only,
-            )
-
-        found = on_root(MPI.COMM_WORLD, read)
+        found = self.tables.read(source, mesh.dimension if mesh else None, points_only)
         self.warnings += found.warnings
-        if not self.crs:
-            self.crs, self.chosen = found.observations.crs, found.projected and not frame.crs
         return found
-
-    def stated_crs(self) -> str:
-        stated = (map_of(each.crs) for each in self.file.sources if isinstance(each, Source))
-        return next(filter(None, stated), "")
 
     def require_one_map(self, measurements: Sequence[Measurements]) -> None:
         """A projection that was chosen here is not likely to be that of other tables."""
