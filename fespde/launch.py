@@ -22,12 +22,27 @@ _DEFAULTS = {
 }
 # Probing the networks costs Open MPI a second, and prints warnings. Version 5 calls vader sm too.
 _ONE_MACHINE = {"OMPI_MCA_pml": "ob1", "OMPI_MCA_btl": "self,vader"}
+_SLEEP, _LOAD = "OMPI_MCA_threads_pthreads_yield_strategy", Path("/proc/loadavg")
 _SIZE_VARIABLES = ("OMPI_COMM_WORLD_SIZE", "PMI_SIZE", "SLURM_STEP_NUM_TASKS")
 
 
 def set_defaults() -> None:
     for name, value in _DEFAULTS.items():
         os.environ.setdefault(name, value)
+    # A rank that only yields waits for the other program's whole time slice; one that sleeps is
+    # woken at once. But each sleep takes 50 µs, which is wasted where the cores are free.
+    if _SLEEP not in os.environ and "OMPI_COMM_WORLD_SIZE" in os.environ and _cores_are_shared():
+        os.environ[_SLEEP] = "nanosleep"
+
+
+def _cores_are_shared() -> bool:
+    """Whether more processes want to run than there are cores, and for more than an instant."""
+    cores = os.cpu_count() or 1
+    try:
+        counts = (_LOAD.read_text().split()[3].partition("/")[0] for _ in range(1000))
+        return all(int(running) > cores for running in counts)
+    except (OSError, IndexError):
+        return False
 
 
 def launched_ranks() -> int:

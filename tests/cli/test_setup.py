@@ -13,6 +13,7 @@ from conftest import ENVIRONMENT, launch
 from rich.console import Console
 
 from fespde import InputError
+from fespde import launch as launching
 from fespde.cli import doctor, setup
 from fespde.cli.example import example
 from fespde.cli.main import main
@@ -194,6 +195,16 @@ def test_ranks_that_cannot_see_each_other_stop():
     done = start(PMI_SIZE="4")
     assert done.returncode == 1 and "4 ranks were started, but each is alone" in done.stderr
     assert start(SLURM_STEP_NUM_TASKS="4", SLURM_PTY_PORT="1").returncode == 0
+
+
+@pytest.mark.parametrize(("running", "strategy"), [(2, None), (3, "nanosleep")])
+def test_waiting_ranks_sleep_only_on_a_busy_machine(tmp_path, monkeypatch, running, strategy):
+    (load := tmp_path / "loadavg").write_text(f"1.9 1.9 1.9 {running}/310 4242\n")
+    monkeypatch.setattr(launching, "_LOAD", load)
+    monkeypatch.setattr(os, "cpu_count", lambda: 2)
+    monkeypatch.setattr(os, "environ", {"OMPI_COMM_WORLD_SIZE": "2"})
+    launching.set_defaults()
+    assert os.environ.get(launching._SLEEP) == strategy
 
 
 def test_n_starts_the_ranks(tmp_path):
