@@ -48,6 +48,7 @@ LAYOUTS = {
     "qgis": ("X,Y,fid,x,y,head", '{x},{y},"{i}",{x},{y},"{v}"'),
     "wkt": ("WKT,fid,head", '"POINT ({x} {y})",{i},{v}'),
     "wkt from the clipboard": ("wkt_geom\thead", "MultiPointM (({x} {y} 5))\t{v}"),
+    "wkt of a flat layer": ("head;geometry", "{v};POINT Z ({x} {y} 0)"),
     "arcgis": ("OBJECTID *,POINT_X,POINT_Y,SampleID,head", "{i},{x},{y},{i}5,{v}"),
     "surfer": ('"Easting" "Northing" "Elevation"', "{x} {y} {v}"),
     "y_coord": ("x,y_coord,value", "{x},{y},{v}"),
@@ -160,6 +161,7 @@ def test_a_row_that_was_commented_out_is_no_well(tmp_path):
         ("x,y,depth,value", "1,2,{y},{v}", 'columns = { z = "depth" }'),
         ("x,y,lfd", "{x},{y},{i}", "'lfd' seems to number the rows"),
         ("x,y,lfd", "{x},{y},{i}{i}", "'lfd' seems to number the rows"),
+        ("x,y,ID_PUNTO", "{x},{y},{v}", "no column of values"),
         ("x,y,site_no,lat", "{x},{y},{v},{v}", "no column of values"),
         ("x,y,depth,zinc", "{x},{y},{v},<0.5", "'depth', 'zinc' could each be"),
     ],
@@ -168,6 +170,11 @@ def test_doubtful_columns_are_refused_with_the_line_to_paste(table, header, form
     with pytest.raises(InputError) as refusal:
         read_observations(table(header, form))
     assert line in str(refusal.value)
+
+
+def test_ids_in_any_order_are_not_the_value(table):
+    with pytest.raises(InputError, match="'Probe' seems to number the rows"):
+        read_observations(table("x,y,Probe", rows=np.c_[ROWS[:, :2], np.arange(20) * 7 % 20]))
 
 
 @pytest.mark.parametrize(("header", "axis"), [("x,other,value", "y"), ("x,y,elevation,value", "z")])

@@ -224,3 +224,15 @@ def test_the_results_of_a_geotiff_lie_where_it_does():
     ).model.observations
     assert (data.crs, data.points[0].tolist()) == ("EPSG:32633", [500_015, 7_200_045])
     assert data.values.tolist() == heights.ravel().tolist()
+
+
+def test_a_raster_may_be_the_priors_mean():
+    raster(np.arange(12.0).reshape(3, 4), transform=GRID)
+    table("a.csv", "x,y,value", [[500_050, 7_200_000]], [1])
+    found = problem(
+        '[mesh]\nshape = "rectangle"\nbounds = [[500015, 500105], [7199985, 7200045]]\ncells = 4\n'
+        '[model]\ntype = "direct"\n[prior]\nmean = { file = "a.tif" }\n'
+        '[[observations]]\nfile = "a.csv"'
+    )
+    x, y = found.space.points.T
+    assert found.prior.mean == pytest.approx((x - 500_015) / 30 + 4 * (7_200_045 - y) / 30)

@@ -39,8 +39,8 @@ _SURELY = {
 }
 # Words in a heading that may be one.
 _PERHAPS = {
-    "x": re.compile(r"x\d*|e|ost|este?|east\w*|rechts\w*|lon|long|longitude"),
-    "y": re.compile(r"y\d*|x2|n|nord|norte|north\w*|hoch\w*|lat|latitude"),
+    "x": re.compile(r"x\d*|xx|x(coo|val)\w*|e|ost|este?|east\w*|rechts\w*|lon|long|longitude"),
+    "y": re.compile(r"y\d*|yy|y(coo|val)\w*|x2|n|nord|norte|north\w*|hoch\w*|lat|latitude"),
     "z": re.compile(r"z\d*|x3|depth|elev(ation)?|alt(itude)?|height|rl|tvd(ss)?|tiefe"),
 }
 # What programs call the number of a row: pandas, R, QGIS, ArcGIS and GRASS.
@@ -50,9 +50,9 @@ _ROW_NUMBER = re.compile(
 )
 _NAME = re.compile(
     r"(#|well|bore|(bore|drill)?hole|bh|piezometer|station|sensor|site|location|point|sample|row"
-    r"|obs|test|run|record)?(id|no\.?|nr\.?|num|number|name|index|label|code|#)?"
+    r"|stn|obs|test|run|record)?(id\d*|no\.?|n°|nr\.?|num|number|name|index|label|code|#)?"
 )
-_NAME_ENDING = re.compile(r".*([\W_](?i:id|no|nr|cd|code|key|name)\.?|[a-z]I[Dd])")
+_AS_A_NAME = re.compile(r"(?i:id)[\W_].*|.*([\W_](?i:id|no|nr|cd|code|key|name)\.?|[a-z]I[Dd])")
 _WHEN = re.compile(r"date|year|month|day|hour|time|datetime|timestamp")
 
 
@@ -110,7 +110,7 @@ def is_row_number(heading: str) -> bool:
 
 def is_name(heading: str) -> bool:
     """Whether the column names things, even if it does so by numbers."""
-    return bool(_NAME.fullmatch(name_of(heading)) or _NAME_ENDING.fullmatch(heading))
+    return bool(_NAME.fullmatch(name_of(heading)) or _AS_A_NAME.fullmatch(heading))
 
 
 def is_time(heading: str) -> bool:

@@ -34,6 +34,8 @@ def _with_points(sheet: Sheet) -> Sheet:
     if not any(map(POINT.match, cells := sheet.text(column))):
         return sheet
     points = [_point(sheet, line, cell) for line, cell in zip(sheet.lines, cells, strict=True)]
+    if not any(float(z) for point in points for z in point[2:]):  # a flat layer, saved with heights
+        points = [point[:2] for point in points]
     width = max(map(len, points))
     rows = [
         (*row[:column], *row[column + 1 :], *point, *[""] * (width - len(point)))

@@ -50,9 +50,12 @@ def no_data_markers(values: Array) -> Mask:
 
 def far_rows(points: Array, least: float) -> tuple[Indices, float]:
     """The few rows that lie `least` widths of the others from them, or more; and how many."""
-    # Many readings at one place count once. A weighted sum tells places apart, and sorts fast.
-    weights = np.sqrt([1.0, 2.0, 3.0])[: points.shape[1]]
-    places = points[np.unique(points @ weights, return_index=True)[1]]
+    # Many readings at one place count once.
+    places = (
+        points[np.unique(_fingerprints(points), return_index=True)[1]]
+        if points.size
+        else points[:0]
+    )
     if len(places) >= 8:
         centre = np.median(places, axis=0)
         radii = np.sort(abs(places - centre).max(axis=1))
@@ -69,6 +72,9 @@ def repeats(keys: Sequence[NDArray[Any]], values: Array) -> tuple[Indices, Indic
     keys: the columns that say which reading a row is. Where readings with equal keys differ, they
     are replicates, and some may agree by chance.
     """
+    numbers = np.column_stack([*(key for key in keys if key.dtype.kind != "U"), values])
+    if np.diff(np.sort(_fingerprints(np.nan_to_num(numbers)))).all():
+        return np.empty(0, int), np.empty(0, int), True
     reading = _classes(keys, len(values))
     row = (
         _classes([reading, *values.T], len(values)) if reading.max() + 1 < len(values) else reading
@@ -76,6 +82,11 @@ def repeats(keys: Sequence[NDArray[Any]], values: Array) -> tuple[Indices, Indic
     _, first, counts = np.unique(row, return_index=True, return_counts=True)
     later = np.flatnonzero(first[row] != np.arange(len(row)))
     return later, first[row[later]], bool(row.max() == reading.max() or counts.min() > 1)
+
+
+def _fingerprints(rows: Array) -> Array:
+    """Equal for equal rows and seldom otherwise, and far quicker to sort."""
+    return np.asarray(sum(column / (k + np.pi) ** 2 for k, column in enumerate(rows.T)))
 
 
 def _classes(columns: Sequence[NDArray[Any]], count: int) -> Indices:

@@ -149,7 +149,7 @@ class Table:
     def counts_rows(self, column: int, least: int = 5) -> bool:
         """Whether the column goes up by one a row, for at least so many rows."""
         entries = self.entries("x", column, [])
-        if entries.dtype.kind == "U" or len(entries) < least:
+        if self.sheet.gridded or entries.dtype.kind == "U" or len(entries) < least:
             return False
         return bool(entries[0] % 1 == 0 and (np.diff(entries) == 1).all())
 

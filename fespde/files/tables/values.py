@@ -53,8 +53,9 @@ def _named(table: Table, quantity: str) -> list[int]:
 
 
 def _numbers_the_rows(table: Table, column: int, dimension: int) -> bool:
-    """Whole numbers that rise from row to row, as ids do. On a line a value may do that too."""
+    """Whole numbers that rise, or that leave no gap, as ids do. On a line a value may rise too."""
     entries = table.entries("value", column, [])
     long = dimension > 1 and len(entries) >= 8 and entries.dtype.kind != "U"
-    rises = long and (entries % 1 == 0).all() and (np.diff(entries) > 0).all()
-    return bool(rises) or table.counts_rows(column)
+    if table.sheet.gridded or not (long and (entries % 1 == 0).all()):
+        return table.counts_rows(column)
+    return bool((np.diff(entries) > 0).all() or (np.diff(np.sort(entries)) == 1).all())
