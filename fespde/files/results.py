@@ -8,14 +8,18 @@ from mpi4py import MPI
 
 from ..atomic import write_text, writing
 from ..errors import InputError
+from ..fem.space import FieldSpace
+from ..fem.unknowns import blocks_of, dotted
 from ..inference.core.posterior import Posterior
-from ..linalg.parallel import on_root, total
+from ..linalg.parallel import Array, on_root, total
 from .report.report import write_report
-from .store.paraview import write_vtu
+from .store.layout import FIELDS, RESULT, result_in
+from .store.node_table import as_field
+from .store.paraview import write_fields
 from .store.records import history_csv, summary_json
-from .store.result_file import FIELDS, read_result, write_result
+from .store.result_file import read_result, write_result
 
-RESULT, SUMMARY, HISTORY = "result.h5", "summary.json", "history.csv"
+SUMMARY, HISTORY = "summary.json", "history.csv"
 PARAVIEW, REPORT = "result.vtu", "report.html"
 DERIVED = (SUMMARY, HISTORY, PARAVIEW, REPORT)
 
@@ -24,6 +28,8 @@ def save(
     posterior: Posterior, directory: str | Path, problem: str = "", *, overwrite: bool = False
 ) -> None:
     """Write result.h5, summary.json, history.csv, result.vtu and report.html. Collective.
+
+    Scalars that have no mesh get no result.vtu.
 
     problem: the text of the problem file, which is kept with the result.
     overwrite: replace a result that the directory already holds.
@@ -41,10 +47,22 @@ def save(
         write_text(directory / HISTORY, history_csv(posterior.history))
 
     on_root(comm, write_records)
-    fields = {name: getattr(posterior, name) for name in FIELDS}
-    known = {name: x for name, x in fields.items() if total(comm, np.isfinite(x).sum())}
-    write_vtu(posterior.space, {**known, **posterior.fields}, directory / PARAVIEW)
+    if posterior.space.mesh:
+        write_fields(_maps(posterior), directory / PARAVIEW)
     write_report(posterior, directory / REPORT, problem)
+
+
+def _maps(posterior: Posterior) -> dict[str, tuple[FieldSpace, Array]]:
+    """What is known of each unknown, under dotted names if there are several."""
+    maps, mesh = {}, posterior.space.mesh
+    for block in blocks_of(posterior.space):
+        part = posterior[block.name or "field"]
+        space, rows = as_field(part.space, mesh)
+        fields = {key: getattr(part, key) for key in FIELDS}
+        known = {key: x for key, x in fields.items() if total(mesh.comm, np.isfinite(x).sum())}
+        for key, values in {**known, **part.fields}.items():
+            maps[dotted(block.name, key)] = space, values[rows]
+    return maps
 
 
 def check_output(
@@ -72,5 +90,4 @@ def check_output(
 
 def load(path: str | Path, comm: MPI.Comm = MPI.COMM_WORLD) -> Posterior:
     """The posterior in a result.h5 or in the folder that holds one, on any number of ranks."""
-    given = Path(path)
-    return read_result(given / RESULT if on_root(comm, given.is_dir) else given, comm)
+    return read_result(on_root(comm, lambda: result_in(Path(path))), comm)

@@ -13,7 +13,7 @@ import pytest
 import fespde
 from fespde.fem.mesh_data import MeshData
 from fespde.files.report.raster import Raster
-from fespde.files.store import result_file
+from fespde.files.store import layout
 from fespde.files.store.paraview import write_vtu
 from fespde.files.store.result_file import write_result
 from fespde.inference.core.posterior import Check, Estimate, Fit, Summary
@@ -214,7 +214,7 @@ def flip_a_bit_of_the_mean(path):
         (flip_a_bit_of_the_mean, "damaged or incomplete"),
         (edit(lambda file: file.pop("fields/std")), "damaged or incomplete"),
         (edit(lambda file: file["space/points"].write_direct(np.ones((20, 2)))), "its nodes"),
-        (edit(lambda file: file.attrs.modify("version", 2)), "version 2.*Upgrade"),
+        (edit(lambda file: file.attrs.modify("version", 3)), "version 3.*Upgrade"),
     ],
 )
 def test_a_bad_file_is_refused_with_the_cause(saved, tmp_path, spoil, message):
@@ -224,7 +224,7 @@ def test_a_bad_file_is_refused_with_the_cause(saved, tmp_path, spoil, message):
 
 
 def save_and_load_in_parallel(folder, saved_on_one_rank):
-    result_file.BLOCK = 500  # several blocks of samples, the last one short
+    layout.BLOCK = 500  # several blocks of samples, the last one short
     posterior = made_up(fespde.FieldSpace(fespde.shell(0), 2))
     fespde.save(posterior, folder)
     with pytest.raises(fespde.InputError, match="already holds"):

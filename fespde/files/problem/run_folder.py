@@ -16,7 +16,8 @@ from ...atomic import remove_drafts, write_text, writing
 from ...errors import InputError
 from ...linalg.parallel import on_root
 from ...text import read_bytes
-from ..results import DERIVED, REPORT, RESULT, check_output
+from ..results import DERIVED, REPORT, check_output
+from ..store.layout import RESULT
 from .images import COLOURS
 from .problem import Problem, read_problem
 

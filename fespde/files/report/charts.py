@@ -4,13 +4,13 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
-from matplotlib.ticker import FuncFormatter, MaxNLocator, NullFormatter
+from matplotlib.ticker import MaxNLocator
 
 from ...inference.core.posterior import Fit
 from ...linalg.parallel import Array
 from ..store.records import History, history_columns
 from ..tables.headers import with_unit
-from .pictures import COLORS, WIDTH, frame, grid, mark_sensors, thinned
+from .pictures import COLORS, WIDTH, frame, grid, label_logarithms, mark_sensors, thinned
 from .raster import Image, View
 
 MOST_HISTORY_GRAPHS = 12
@@ -56,9 +56,9 @@ def band_figure(
     return figure
 
 
-def fit_figure(fit: Fit, view: View) -> Figure:
+def fit_figure(fit: Fit, view: View | None) -> Figure:
     """Predicted against measured, and the residuals: their distribution, and where they lie."""
-    placed, rays = has_positions(fit, view), fit.observations.along_rays
+    placed, rays = view is not None and has_positions(fit, view), fit.observations.along_rays
     figure, axes = grid(2 + (placed or rays), 3 if placed or rays else 2, WIDTH / 3, 3.1)
     measured, r = fit.observations.values.ravel(), residuals(fit)
 
@@ -81,7 +81,7 @@ def fit_figure(fit: Fit, view: View) -> Figure:
     axes[1].plot(z, np.minimum(expected, finite.size), color="0.3", lw=1)
     axes[1].set(title="Residuals, and pure noise", xlabel="residual / noise", ylabel="count")
 
-    if placed:
+    if view and placed:
         dots = thinned(len(r))
         _residual_map(axes[2], view, fit.observations.points[dots], r[dots])
     elif rays:
@@ -154,9 +154,7 @@ def history_figure(history: History) -> Figure | None:
         shown = values[known]
         if key != "gradient_evaluations" and shown.size and 0 < 50 * shown.min() < shown.max():
             ax.set_yscale("log")
-            # The usual labels of a logarithmic axis are mathtext, which is switched off.
-            ax.yaxis.set_major_formatter(FuncFormatter(lambda value, _: f"{value:g}"))
-            ax.yaxis.set_minor_formatter(NullFormatter())
+            label_logarithms(ax.yaxis)
         ax.xaxis.set_major_locator(MaxNLocator(5, integer=True))
         ax.set(title=key.replace("_", " "), xlabel="iteration", xlim=(0, len(history) + 1))
     if any(colors):

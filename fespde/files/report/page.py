@@ -13,6 +13,7 @@ body { max-width: 60rem; margin: 2.5rem auto; padding: 0 1.2rem; color: #1d2630;
        font: 15px/1.55 system-ui, sans-serif; overflow-wrap: anywhere; }
 h1 { margin: 0; font-size: 1.9rem; letter-spacing: -.02em; }
 h2 { margin: 2.2rem 0 .8rem; padding-top: 1rem; border-top: 1px solid #dde2e7; font-size: 1.25rem; }
+h3 { margin: 1.6rem 0 .4rem; font-size: 1.05rem; }
 p { margin: .5rem 0; }
 .quiet, figcaption { color: #56626e; font-size: .88rem; }
 figure { margin: 1.1rem 0; text-align: center; break-inside: avoid; }
@@ -57,6 +58,10 @@ def section(anchor: str, heading: str, parts: Iterable[str]) -> str:
     return "\n".join(
         [f'<section id="{anchor}">', f"<h2>{escape(heading)}</h2>", *parts, "</section>"]
     )
+
+
+def heading(text: str) -> str:
+    return f"<h3>{escape(text)}</h3>" if text else ""
 
 
 def paragraph(text: str, kind: str = "plain") -> str:

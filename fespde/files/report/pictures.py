@@ -11,9 +11,11 @@ from pathlib import Path
 import matplotlib.style
 import numpy as np
 from matplotlib.axes import Axes
+from matplotlib.axis import Axis
 from matplotlib.figure import Figure
 from matplotlib.image import AxesImage
 from matplotlib.layout_engine import ConstrainedLayoutEngine
+from matplotlib.ticker import FuncFormatter, NullFormatter
 
 from ...atomic import replacing
 from ...errors import InputError, unknown_name
@@ -136,6 +138,12 @@ def grid(count: int, columns: int, width: float, height: float) -> tuple[Figure,
     figure = Figure(figsize=(columns * width, rows * height), layout="constrained")
     cells = figure.add_gridspec(rows, columns)
     return figure, [figure.add_subplot(cells[k]) for k in range(count)]
+
+
+def label_logarithms(axis: Axis) -> None:
+    """The usual labels of a logarithmic axis are mathtext, which is switched off."""
+    axis.set_major_formatter(FuncFormatter(lambda value, _: f"{value:g}"))
+    axis.set_minor_formatter(NullFormatter())
 
 
 def field_figure(panels: Sequence[Panel]) -> Figure:

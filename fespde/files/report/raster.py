@@ -9,6 +9,7 @@ from scipy import sparse
 
 from ...fem.elements import tabulate
 from ...fem.locate import Locations, locator_of
+from ...fem.mesh import Mesh
 from ...fem.space import FieldSpace
 from ...linalg.parallel import Array, total
 from ..tables.headers import with_unit
@@ -70,15 +71,20 @@ class Image:
         return np.concatenate([values[np.isfinite(values)] for values in self.values])
 
 
+def views_of(mesh: Mesh, unknowns: int, unit: str = "") -> list[View]:
+    fewest, most = PIXELS[mesh.dimension]
+    side = int(np.clip(5 * unknowns ** (1 / mesh.dimension), fewest, most))
+    spans = {1: [[0]], 2: [[0, 1]], 3: [[0, 1], [0, 2], [1, 2]]}[mesh.dimension]
+    return [View(mesh.bounds, axes, side, unit) for axes in spans]
+
+
 class Raster:
     """Locates the pixels once, for any number of fields. Collective."""
 
     def __init__(self, space: FieldSpace, unit: str = "") -> None:
         self.space, mesh = space, space.mesh
-        fewest, most = PIXELS[mesh.dimension]
-        side = int(np.clip(5 * space.unknowns ** (1 / mesh.dimension), fewest, most))
-        spans = {1: [[0]], 2: [[0, 1]], 3: [[0, 1], [0, 2], [1, 2]]}[mesh.dimension]
-        self.views = [View(mesh.bounds, axes, side, unit) for axes in spans]
+        self.views = views_of(mesh, space.unknowns, unit)
+        side = self.views[0].side
         points = np.concatenate([view.points for view in self.views])
         found = locator_of(mesh.domain).locate(points)
 

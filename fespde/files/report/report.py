@@ -1,20 +1,26 @@
 """report.html: one page that says what a run found and how far to trust it."""
 
 import math
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
+from functools import cache, partial
 from pathlib import Path
 
 import numpy as np
 
 from ...atomic import write_text
+from ...fem.space import FieldSpace
+from ...fem.unknowns import Scalars, TensorSpace, Unknowns
 from ...inference.core.posterior import Estimate, Fit, Posterior
-from ...linalg.parallel import on_root
+from ...linalg.parallel import on_root, total
 from ..store.result_file import package_versions
 from ..tables.headers import with_unit
 from . import page
-from .charts import band_figure, fit_figure, has_positions, history_figure, residuals
-from .pictures import FEW_SENSORS, SLAB, Panel, field_figure, house_style, value_range
-from .raster import Raster
+from .charts import fit_figure, history_figure, residuals
+from .fields import FieldReport, common
+from .pictures import house_style
+from .raster import Raster, views_of
+from .scalars import scalar_pictures, scalars_of
+from .series import series_figure
 
 METHODS = {
     "svi": "Variational inference",
@@ -24,9 +30,6 @@ METHODS = {
     "marginal-laplace": "Laplace approximation given the hidden layers",
     "layer-mcmc": "Markov chain Monte Carlo over the layers",
 }
-SAMPLES_SHOWN = {1: 5, 2: 3, 3: 2}
-# More dots than this would veil the mean; they are still drawn on the std and the residuals.
-MOST_SENSORS_ON_MEAN = 2000
 MOST_FITS_DRAWN = 6
 
 
@@ -41,30 +44,24 @@ class _Report:
 
     def __init__(self, posterior: Posterior) -> None:
         space, self.summary = posterior.space, posterior.summary
-        self.dimension, self.history = space.mesh.dimension, posterior.history
+        self.history = posterior.history
         self.fits = [fit for fit in posterior.fits if fit.observations.size]
-        with np.errstate(all="ignore"):
-            ratio = posterior.std / posterior.prior_std
-        self.halved = float(space.average((ratio <= 0.5).astype(float)))
-        self.typical_std = float(space.average(posterior.std))
+        self.length_unit = common(fit.observations.length_unit for fit in self.fits)
+        self.has_error_bars = bool(total(space.comm, np.isfinite(posterior.std).sum()))
+        self.scalars = scalars_of(posterior)
 
-        sets = [fit.observations for fit in self.fits]
-        self.length_unit = _common(each.length_unit for each in sets)
-        self.unit = _common(each.unit for each in sets if each.quantity == "field")
-        raster = Raster(space, self.length_unit)
-        self.view = raster.views[0]
-        self.mean, self.std, self.ratio = map(raster.image, (posterior.mean, posterior.std, ratio))
-        self.fields = {name: raster.image(x) for name, x in posterior.fields.items()}
-        self.band = None
-        if self.dimension == 1 and not self.summary.gaussian and posterior.samples.shape[1] >= 39:
-            self.band = [raster.image(end) for end in posterior.hpd()]
-        # The ends of the batch are the least alike, if it comes from a chain.
-        count = posterior.samples.shape[1]
-        chosen = np.linspace(0, count - 1, min(count, SAMPLES_SHOWN[self.dimension]), dtype=int)
-        self.samples = [raster.image(posterior.samples[:, k]) for k in chosen]
-        self.placed = [fit for fit in self.fits if has_positions(fit, self.view)]
-        places = [fit.observations.points for fit in self.placed]
-        self.sensors = np.unique(np.concatenate([np.empty((0, self.dimension)), *places]), axis=0)
+        parts = {"": posterior}
+        if isinstance(space, Unknowns) and not isinstance(space, TensorSpace):
+            parts = {name: posterior[name] for name in space}
+        raster_of = cache(partial(Raster, unit=self.length_unit))
+        self.fields: dict[str, FieldReport] = {}
+        for name, part in parts.items():
+            if not isinstance(part.space, Scalars) or part.space.regions:
+                main = not self.fields and isinstance(part.space, FieldSpace)
+                self.fields[name] = FieldReport(part, [name, *["field"] * main], raster_of)
+        self.view = next((each.view for each in self.fields.values()), None)
+        if space.mesh and not self.view:
+            self.view = views_of(space.mesh, 0, self.length_unit)[0]
 
     def html(self, problem: str) -> str:
         summary = self.summary
@@ -99,80 +96,40 @@ class _Report:
         return page.banner(summary.converged and not failed, verdict, summary.warnings)
 
     def _found(self) -> list[str]:
-        name = "Most probable field" if self.summary.method == "map" else "Posterior mean"
-        name = with_unit(name, self.unit)
-        if self.dimension == 1:
-            direct = [fit for fit in self.placed if fit.observations.quantity == "field"]
-            figure = band_figure(self.mean, self.std, direct, self.sensors, self.band)
-            marks = self._marks()
-        else:
-            sensors = self.sensors if len(self.sensors) <= MOST_SENSORS_ON_MEAN else None
-            figure = field_figure([Panel(name, self.mean, sensors=sensors)])
-            marks = "" if sensors is None else self._marks()
-        parts = [page.picture(figure, f"{name}. {marks}")]
-        if self.fields:
-            panels = [
-                Panel(
-                    self._labelled(key),
-                    image,
-                    (0.0, 1.0) if key.startswith("probability") else None,
-                    "cividis",
-                )
-                for key, image in self.fields.items()
-            ]
-            parts.append(page.picture(field_figure(panels), "What else the prior infers."))
+        parts = []
+        if estimates := self.summary.estimates:
+            rows = [[name, *_estimate(each)] for name, each in estimates.items()]
+            value = "Most probable" if self.summary.method == "map" else "Median"
+            parts.append(page.table(["Unknown", value, "95% interval"], rows))
+        for name, field in self.fields.items():
+            parts += [page.heading(name), *field.found(partial(self._labelled, unknown=name))]
         if self.summary.learned:
             learned = self.summary.learned.items()
             rows = [[self._labelled(key), *_estimate(value)] for key, value in learned]
             parts.append(page.table(["Learned from the data", "Value", "95% interval"], rows))
         return parts
 
-    def _labelled(self, name: str) -> str:
+    def _labelled(self, name: str, unknown: str = "") -> str:
         """The name of a learned value or of another field, with its unit where that is known."""
+        owner, _, key = name.partition(".")
+        unknown, key = (owner, key) if owner in self.fields else (unknown, name)
+        unit = self.fields[unknown].unit if unknown in self.fields else ""
         noisy = (fit.observations.unit for fit in self.fits if fit.observations.noise is None)
-        units = {"range": self.length_unit, "std": self.unit, "mean": self.unit}
-        units |= {"noise": _common(noisy), "angle": "degrees"}
-        return with_unit(name, next((units[word] for word in name.split() if word in units), ""))
-
-    def _marks(self) -> str:
-        if not len(self.sensors):
-            return ""
-        if self.dimension < 3:
-            return f"{'Ticks' if self.dimension == 1 else 'Dots'} mark the sensors."
-        others = "; crosses, the others" if len(self.sensors) <= FEW_SENSORS else ""
-        return f"Dots mark the sensors within {SLAB:.0%} of the mesh's extent of a slice{others}."
+        units = {"range": self.length_unit, "std": unit, "mean": unit}
+        units |= {"noise": common(noisy), "angle": "degrees"}
+        return with_unit(name, next((units[word] for word in key.split() if word in units), ""))
 
     def _certainty(self) -> list[str]:
         summary = self.summary
-        if not self.std.finite.size:
+        if not self.has_error_bars:
             advice = 'For error bars, choose the method "laplace", "svi" or "mcmc".'
             return [page.paragraph(f"This result has no error bars. {advice}")]
-        text = f"The standard deviation (std) averages {self.typical_std:.3g}."
-        panels = [
-            Panel(with_unit("Posterior std", self.unit), self.std, None, "magma", self.sensors)
-        ]
-        caption = self._marks()
-        if self.ratio.finite.size:
-            text += f" The data at least halve the prior std in {self.halved:.0%} of the domain."
-            # Under a nearly flat prior the ratio is tiny everywhere, and needs its own scale.
-            largest = self.ratio.finite.max()
-            limits = (0.0, largest if 0 < largest < 0.1 else max(1.0, largest))
-            panels.append(
-                Panel("Posterior / prior std", self.ratio, limits, "cividis", self.sensors)
-            )
-            caption = f"Where the ratio is near 1, the data say little. {caption}"
         source = f"Error bars: {summary.error_bars.rstrip('.')}."
         if summary.std_error > 0:
             source += f" The std has a sampling error of {100 * summary.std_error:.2g}%."
-        parts = [
-            page.paragraph(f"{text} {source}"),
-            page.picture(field_figure(panels), caption or "The posterior standard deviation."),
-        ]
-        if self.samples:
-            limits = value_range(*self.samples)
-            panels = [Panel(f"Sample {k + 1}", x, limits) for k, x in enumerate(self.samples)]
-            caption = "Fields drawn from the posterior. Trust the features that they share."
-            parts.append(page.picture(field_figure(panels), caption))
+        parts = [page.paragraph(source), *scalar_pictures(self.scalars, summary)]
+        for name, field in self.fields.items():
+            parts += [page.heading(name), *field.certainty()]
         return parts
 
     def _fit(self) -> list[str]:
@@ -189,11 +146,12 @@ class _Report:
             drawn = sorted(drawn, key=_rms, reverse=True)[:MOST_FITS_DRAWN]
             advice += f" The {MOST_FITS_DRAWN} sets that fit worst are drawn."
         heads = ["Measurements", "Quantity", "Values", "Noise", "Residual rms", "Beyond ±2"]
-        return [
-            page.table(heads, [_fit_row(fit) for fit in self.fits]),
-            page.paragraph(advice, "quiet"),
-            *(page.picture(fit_figure(fit, self.view), fit.observations.name) for fit in drawn),
-        ]
+        parts = [page.table(heads, map(_fit_row, self.fits)), page.paragraph(advice, "quiet")]
+        for fit in drawn:
+            parts.append(page.picture(fit_figure(fit, self.view), fit.observations.name))
+            if in_time := series_figure(fit):
+                parts.append(page.picture(*in_time))
+        return parts
 
     def _convergence(self) -> list[str]:
         summary = self.summary
@@ -215,11 +173,6 @@ class _Report:
         if not checks:
             return [page.paragraph("No checks were run.")]
         return [page.outcome(check.passed, check.name, check.message) for check in checks]
-
-
-def _common(units: Iterable[str]) -> str:
-    stated = set(units) - {""}
-    return stated.pop() if len(stated) == 1 else ""
 
 
 def _rms(fit: Fit) -> float:

@@ -1,6 +1,7 @@
 """A space's nodes and cells as plain arrays on rank 0, in an order that no partition affects."""
 
 from collections.abc import Mapping
+from dataclasses import replace
 from functools import cached_property
 from typing import Any
 
@@ -9,24 +10,22 @@ from numpy.typing import NDArray
 
 from ...errors import InputError
 from ...fem.elements import tabulate
+from ...fem.mesh import Mesh
 from ...fem.mesh_data import REFERENCE_CELLS
 from ...fem.space import FieldSpace
+from ...fem.unknowns import Scalars
 from ...linalg.parallel import Array, Indices
 
 
-class NodeTable:
-    """Row i is the node whose `space.numbering` is i.
+class Rows:
+    """Row i is the unknown whose `space.numbering` is i.
 
     Every rank builds it and calls its methods; its arrays have no rows except on rank 0.
     """
 
-    def __init__(self, space: FieldSpace) -> None:
+    def __init__(self, space: Any) -> None:
         self.space = space
-        cell = next(cell for cell in REFERENCE_CELLS.values() if cell.name == space.mesh.cell)
-        self.cell_type = cell.straight_type if space.degree == 1 else cell.curved_type
         self.rows = self._concatenate(space.numbering)
-        self.points: Array = self.gather(space.points)
-        self.cells = self._cells(cell.nodes[: len(cell.exponents(space.degree))])
 
     def gather(self, local: NDArray[Any]) -> NDArray[Any]:
         """The rows of a field, or of a batch."""
@@ -34,9 +33,9 @@ class NodeTable:
 
     def scatter(self, table: NDArray[Any]) -> NDArray[Any]:
         """The inverse of `gather`. Only rank 0's argument is read."""
-        comm, parts = self.space.comm, None
+        comm, offsets, parts = self.space.comm, self.space.layout.offsets, None
         if comm.rank == 0:
-            parts = np.split(table[self.rows], self.space.layout.offsets[1:-1])
+            parts = np.split(table[self.rows], offsets[1:-1])
         return np.asarray(comm.scatter(parts))
 
     @cached_property
@@ -47,6 +46,23 @@ class NodeTable:
         comm = self.space.comm
         parts = comm.gather(local) if comm.size > 1 else [local]
         return np.concatenate(parts) if comm.rank == 0 else local[:0]
+
+
+class NodeTable(Rows):
+    """The rows of a field, with their points and cells. Of degree 0, a cell is its one node."""
+
+    def __init__(self, space: FieldSpace) -> None:
+        super().__init__(space)
+        cell = next(cell for cell in REFERENCE_CELLS.values() if cell.name == space.mesh.cell)
+        self.cell_type = ("vertex", cell.straight_type, cell.curved_type)[space.degree]
+        self.points: Array = self.gather(space.points)
+        self.cells: Indices = np.arange(len(self.points))[:, None]
+        if space.degree:
+            self.cells = self._cells(cell.nodes[: len(cell.exponents(space.degree))])
+
+    def by_cell(self, space: FieldSpace, field: Array) -> Array:
+        """A field of degree 0 on the same mesh, in the order of `cells`."""
+        return self._concatenate(field[space.function_space.cell_node_map().values[:, 0]])
 
     def _cells(self, vtk: Array) -> Indices:
         """The rows of each cell's nodes, right-handed and in the order of the places `vtk`."""
@@ -64,6 +80,16 @@ class NodeTable:
 
 def _positions(wanted: Array, among: Array) -> Indices:
     return np.asarray(np.linalg.norm(wanted[:, None] - among, axis=2).argmin(axis=1))
+
+
+def as_field(space: FieldSpace | Scalars, mesh: Mesh) -> tuple[FieldSpace, Indices | slice]:
+    """The space in which to show the arrays of `posterior[name]`, and which of their rows."""
+    if isinstance(space, FieldSpace):
+        return space, slice(None)
+    if space.regions:
+        return replace(space, comm=mesh.comm).zones
+    cells = FieldSpace(mesh, 0)
+    return cells, np.zeros(cells.layout.size, int)
 
 
 def checked_fields(space: FieldSpace, fields: Mapping[str, Array]) -> dict[str, Array]:

@@ -33,13 +33,24 @@ def to_json(value: Any) -> str:
     return json.dumps(plain(value, str))
 
 
+def summary_record(summary: Summary) -> dict[str, Any]:
+    """The keys of summary.json, but for its warnings."""
+    estimates = {}
+    for name, estimate in summary.estimates.items():
+        low, high = estimate.interval or (None, None)
+        estimates[name] = {"median": estimate.value, "low": low, "high": high}
+    return vars(summary) | {"estimates": estimates}
+
+
 def summary_from_json(text: str) -> Summary:
-    """The inverse of `to_json`. Keys that a later release added are passed over."""
+    """From the JSON of `summary_record`. Keys that a later release added are passed over."""
     stored = json.loads(text)
     stored.setdefault("gaussian", stored["method"] != "mcmc")  # where the key is not yet written
     stored["std_error"] = float(stored["std_error"])
     stored["seconds"] = {name: float(seconds) for name, seconds in stored["seconds"].items()}
     stored["learned"] = {name: _estimate(entry) for name, entry in stored["learned"].items()}
+    scalars = stored.get("estimates", {})
+    stored["estimates"] = {name: _scalar(entry) for name, entry in scalars.items()}
     stored["checks"] = tuple(_check(entry) for entry in stored["checks"])
     return Summary(**{f.name: stored[f.name] for f in fields(Summary) if f.name in stored})
 
@@ -47,6 +58,11 @@ def summary_from_json(text: str) -> Summary:
 def _estimate(entry: Mapping[str, Any]) -> Estimate:
     ends = entry["interval"]
     return Estimate(float(entry["value"]), ends and (float(ends[0]), float(ends[1])))
+
+
+def _scalar(entry: Mapping[str, Any]) -> Estimate:
+    ends = None if entry["low"] is None else (entry["low"], entry["high"])
+    return _estimate({"value": entry["median"], "interval": ends})
 
 
 def _check(entry: Mapping[str, Any]) -> Check:
@@ -63,7 +79,7 @@ def history_from_json(text: str) -> History:
 
 def summary_json(summary: Summary) -> str:
     """The text of summary.json, where a number that is not finite is null."""
-    entries = plain(summary, lambda _: None) | {"warnings": summary.warnings}
+    entries = plain(summary_record(summary), lambda _: None) | {"warnings": summary.warnings}
     return json.dumps(entries, indent=2, allow_nan=False) + "\n"
 
 

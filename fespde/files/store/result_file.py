@@ -3,36 +3,34 @@
 Rank 0 alone touches the file, so that a failure is one error on all ranks and never a hang.
 """
 
-import io
+import json
 import platform
-from collections.abc import Callable, Iterator, Mapping
-from contextlib import ExitStack, contextmanager, suppress
-from functools import partial
+from collections.abc import Callable, Mapping
+from contextlib import ExitStack, suppress
+from functools import cache, partial
 from importlib import metadata
 from pathlib import Path
-from typing import Any, TypeVar, cast
+from typing import Any, NamedTuple, TypeVar, cast
 
 import h5py
 import numpy as np
 from mpi4py import MPI
 from scipy.spatial import KDTree
 
-from ...atomic import replacing, writing
-from ...errors import InputError
+from ...atomic import writing
 from ...fem.mesh import Mesh
-from ...fem.mesh_data import REFERENCE_CELLS, MeshData
 from ...fem.space import FieldSpace
+from ...fem.unknowns import Block, Scalars, TensorSpace, Unknowns, blocks_of, dotted
 from ...inference.core.posterior import Fit, Posterior
 from ...linalg.parallel import Array, Indices, on_root
 from ...models.observations import Observations
-from .node_table import NodeTable
-from .records import history_from_json, summary_from_json, to_json
+from . import layout
+from .layout import FIELDS, FORMAT, VERSION, add_group, batches, numbered
+from .node_table import NodeTable, Rows
+from .records import history_from_json, summary_from_json, summary_record, to_json
 
-FORMAT, VERSION = "fespde result", 1
-FIELDS = ("mean", "std", "prior_std")
 LABELS = ("name", "quantity", "unit", "length_unit", "crs")
-# Samples pass through rank 0 in blocks of about this many numbers.
-BLOCK = 4_000_000
+CHUNK = 16_384  # numbers under one checksum, all of which a reader of one must read
 T = TypeVar("T")
 
 
@@ -45,62 +43,149 @@ def package_versions() -> dict[str, str]:
 
 
 def write_result(posterior: Posterior, path: Path, problem: str) -> None:
-    """Collective."""
-    space, table = posterior.space, NodeTable(posterior.space)
-    fields = {name: table.gather(getattr(posterior, name)) for name in FIELDS}
-    others = {name: table.gather(values) for name, values in posterior.fields.items()}
-    count = posterior.samples.shape[1]
+    """Collective. What version 1 can hold is written so, for earlier releases to read."""
+    space, table_of = posterior.space, _tables()
+    first_version = isinstance(space, FieldSpace) and space.degree > 0
 
     def begin() -> None:
-        file.attrs.update(format=FORMAT, version=VERSION)
-        file["summary"], file["history"] = to_json(posterior.summary), to_json(posterior.history)
-        file["packages"], file["problem"] = to_json(package_versions()), problem
-        _write_mesh(file, space.mesh.data)
-        nodes = _group(file, "space", points=table.points, cells=table.cells)
-        nodes.attrs.update(degree=space.degree, cell_type=table.cell_type)
-        _group(file, "fields", **fields)
-        parent = file.create_group("other_fields")
-        for k, (name, values) in enumerate(others.items()):
-            _group(parent, str(k), values=values).attrs["name"] = name
+        file.attrs.update(format=FORMAT, version=1 if first_version else VERSION)
+        file["summary"] = to_json(summary_record(posterior.summary))
+        file["history"], file["packages"] = to_json(posterior.history), to_json(package_versions())
+        file["problem"] = problem
+        if space.mesh:
+            layout.write_mesh(file, space.mesh.data)
         fits = file.create_group("fits")
         for k, fit in enumerate(posterior.fits):
             _write_fit(fits, str(k), fit)
-        checked = {"chunks": (1, space.unknowns), "fletcher32": True} if count else {}
-        file.create_dataset("samples/deviations", (count, space.unknowns), "f4", **checked)
 
-    def put(block: slice, deviations: Any) -> None:
-        file["samples/deviations"][block] = deviations.T
+    def describe(k: int, block: Block, table: Rows) -> h5py.Group:
+        group = file if first_version else file.create_group(f"unknowns/{k}")
+        if not first_version:
+            group.attrs.update(name=block.name, **_attributes(space, block))
+        if table in written:
+            group["space"] = written[table]
+        elif isinstance(table, NodeTable):
+            written[table] = add_group(group, "space", points=table.points, cells=table.cells)
+            written[table].attrs.update(degree=block.space.degree, cell_type=table.cell_type)
+        return group
 
+    written: dict[Rows, h5py.Group] = {}
     with writing(path), ExitStack() as stack:
-        file = _root_only(space.comm, lambda: stack.enter_context(_created(path)))
+        file = _root_only(space.comm, lambda: stack.enter_context(layout.created(path)))
         on_root(space.comm, begin)
-        for block in _blocks(count, space.unknowns):
-            deviations = posterior.samples[:, block] - posterior.mean[:, None]
-            on_root(space.comm, partial(put, block, table.gather(deviations.astype(np.float32))))
+        for k, block in enumerate(blocks_of(space)):
+            table = table_of(block.space)
+            group = _root_only(space.comm, partial(describe, k, block, table))
+            _write_values(group, posterior, block, table)
         on_root(space.comm, stack.close)
+
+
+def _tables() -> Callable[[FieldSpace | Scalars], Rows]:
+    """A space's table. Fields of one space share theirs."""
+    nodes = cache(NodeTable)
+    return lambda space: nodes(space) if isinstance(space, FieldSpace) else Rows(space)
+
+
+def _attributes(whole: Any, block: Block) -> dict[str, Any]:
+    if not block.is_field:
+        own = block.space
+        return {"kind": "scalar", "positive": int(own.positive), "regions": to_json(own.regions)}
+    parent = block.name.rpartition(".")[0]
+    holder = whole[parent] if parent else whole
+    return {"kind": "tensor" if isinstance(holder, TensorSpace) else "field"}
+
+
+def _write_values(group: h5py.Group, posterior: Posterior, block: Block, table: Rows) -> None:
+    comm, size, count = block.space.comm, block.space.unknowns, posterior.samples.shape[1]
+    fields = {name: table.gather(getattr(posterior, name)[block.rows]) for name in FIELDS}
+    others = {k: table.gather(x) for k, x in posterior[block.name or "field"].fields.items()}
+
+    def begin() -> None:
+        add_group(group, "fields", **fields)
+        parent = group.create_group("other_fields")
+        for k, (name, values) in enumerate(others.items()):
+            add_group(parent, str(k), values=values).attrs["name"] = name
+        checked = {}
+        if count:
+            width = batches(count, size)[0].stop
+            checked = {"chunks": (width, min(size, max(1, CHUNK // width))), "fletcher32": True}
+        group.create_dataset("samples/deviations", (count, size), "f4", **checked)
+
+    def put(batch: slice, deviations: Any) -> None:
+        group["samples/deviations"][batch] = deviations.T
+
+    on_root(comm, begin)
+    for batch in batches(count, size):
+        deviations = posterior.samples[block.rows, batch] - posterior.mean[block.rows, None]
+        on_root(comm, partial(put, batch, table.gather(deviations.astype(np.float32))))
+
+
+class _Entry(NamedTuple):
+    """What every rank must know of a stored field or scalar. Scalars have no degree."""
+
+    kind: str
+    degree: int
+    positive: bool
+    regions: tuple[str, ...]
+    others: list[str]
+    samples: int
+
+    @classmethod
+    def of(cls, group: h5py.Group) -> "_Entry":
+        kind, attributes = layout.kind_of(group), group.attrs
+        return cls(
+            kind,
+            -1 if kind == "scalar" else int(group["space"].attrs["degree"]),
+            bool(attributes.get("positive")),
+            tuple(json.loads(attributes.get("regions", "[]"))),
+            [each.attrs["name"] for each in numbered(group.get("other_fields", ()))],
+            len(group["samples/deviations"]),
+        )
 
 
 def read_result(path: Path, comm: MPI.Comm) -> Posterior:
     """Collective."""
 
     def read(action: Callable[[], T]) -> T:
-        return _root_only(comm, _reading(path)(action))
+        return _root_only(comm, layout.reading(path)(action))
 
-    def field(name: str, block: slice = slice(None)) -> Array:
-        return table.scatter(read(lambda: file[name][block].T[rows]))
+    def reader(name: str, table: Rows) -> Callable[..., Array]:
+        rows = read(lambda: _stored_rows(groups[name], table))
+        return lambda key, batch=slice(None): table.scatter(
+            read(lambda: groups[name][key][batch].T[rows])
+        )
 
     with ExitStack() as stack:
-        file = read(lambda: stack.enter_context(_opened(path)))
-        records, degree, count, names = comm.bcast(read(lambda: _read_records(file)))
-        space = FieldSpace(Mesh(read(lambda: _read_mesh(file["mesh"])), comm), degree)
-        table = NodeTable(space)
-        rows = read(lambda: _match_nodes(file["space"], table))
-        fields = {name: field(f"fields/{name}") for name in FIELDS}
-        records["fields"] = {n: field(f"other_fields/{k}/values") for k, n in enumerate(names)}
+        file = read(lambda: stack.enter_context(layout.opened(path)))
+        groups = read(lambda: layout.unknowns_in(file))
+        records, entries, meshed = comm.bcast(read(lambda: _read_records(file, groups)))
+        mesh = Mesh(read(lambda: layout.read_mesh(file["mesh"])), comm) if meshed else None
+        space, table_of = _space(entries, mesh, comm), _tables()
+        arrays = {name: np.empty(space.layout.size) for name in FIELDS}
+        count, records["fields"] = next(iter(entries.values())).samples, {}
         samples = np.empty((space.layout.size, count))
-        for block in _blocks(count, space.unknowns):
-            samples[:, block] = fields["mean"][:, None] + field("samples/deviations", block)
-    return Posterior(space, samples=samples, **(records | fields))
+        for name, own, rows in blocks_of(space):
+            values = reader(name, table_of(own))
+            for key, array in arrays.items():
+                array[rows] = values(f"fields/{key}")
+            for k, key in enumerate(entries[name].others):
+                records["fields"][dotted(name, key)] = values(f"other_fields/{k}/values")
+            for batch in batches(count, own.unknowns):
+                deviations = values("samples/deviations", batch)
+                samples[rows, batch] = arrays["mean"][rows, None] + deviations
+    return Posterior(space, samples=samples, **(records | arrays))
+
+
+def _space(entries: Mapping[str, _Entry], mesh: Mesh | None, comm: MPI.Comm) -> Any:
+    parts, of_degree = dict[str, Any](), cache(partial(FieldSpace, cast(Mesh, mesh)))
+    for name, entry in entries.items():
+        if entry.kind == "scalar":
+            parts[name] = Scalars(comm, entry.positive, entry.regions, mesh)
+        elif entry.kind == "tensor":
+            parts[name.rpartition(".")[0]] = TensorSpace(of_degree(entry.degree))
+        else:
+            parts[name] = of_degree(entry.degree)
+    return parts[""] if "" in parts else Unknowns(parts)
 
 
 def _root_only(comm: MPI.Comm, action: Callable[[], T]) -> T:
@@ -110,150 +195,52 @@ def _root_only(comm: MPI.Comm, action: Callable[[], T]) -> T:
     return cast(T, results[-1])
 
 
-def _blocks(count: int, unknowns: int) -> list[slice]:
-    width = max(1, BLOCK // unknowns)
-    return [slice(start, min(start + width, count)) for start in range(0, count, width)]
-
-
-class _Stream(io.FileIO):
-    """Keeps a failed write from HDF5, which crashes when it closes a file after one."""
-
-    error: OSError | None = None
-
-    def write(self, data: Any) -> int:
-        rest = whole = memoryview(data).cast("B")
-        while rest and not self.error:
-            with self._noting_failure():
-                rest = rest[super().write(rest) :]
-        return len(whole)
-
-    def truncate(self, size: int | None = None) -> int:
-        with self._noting_failure():
-            super().truncate(size)
-        return size or 0
-
-    @contextmanager
-    def _noting_failure(self) -> Iterator[None]:
-        try:
-            yield
-        except OSError as error:
-            self.error = self.error or error
-
-
-@contextmanager
-def _created(path: Path) -> Iterator[h5py.File]:
-    with replacing(path) as draft, _Stream(draft, "w+") as stream:
-        with h5py.File(stream, "w") as file:
-            yield file
-        if stream.error:
-            raise stream.error
-
-
-def _opened(path: Path) -> h5py.File:
-    if not path.is_file():
-        raise InputError(f"there is no result at {path}. Give the folder that a run wrote.")
-    foreign = f"{path} is not a fespde result. Give a result.h5, or the folder that holds it."
-    if not h5py.is_hdf5(path):
-        raise InputError(foreign)
-    with ExitStack() as on_failure:
-        file = on_failure.enter_context(h5py.File(path, "r", locking=False))
-        if str(file.attrs.get("format")) != FORMAT:
-            raise InputError(foreign)
-        if (version := file.attrs["version"]) > VERSION:
-            raise InputError(
-                f"{path} has format version {version}, and this release reads up to {VERSION}. "
-                "Upgrade fespde."
-            )
-        on_failure.pop_all()
-    return file
-
-
-@contextmanager
-def _reading(path: Path) -> Iterator[None]:
-    try:
-        yield
-    except InputError:
-        raise
-    except PermissionError as error:
-        raise InputError(f"cannot read {path}: permission denied. Make it readable.") from error
-    except (OSError, RuntimeError, LookupError, ValueError, TypeError) as error:
-        raise InputError(
-            f"{path} is damaged or incomplete ({error}). Copy it again, or repeat the run."
-        ) from error
-
-
-def _group(parent: h5py.Group, name: str, **arrays: Any) -> h5py.Group:
-    """A group of datasets, each with a checksum if it can have one."""
-    group = parent.create_group(name)
-    for key, array in arrays.items():
-        group.create_dataset(key, data=array, fletcher32=np.size(array) > 1)
-    return group
-
-
-def _numbered(group: h5py.Group) -> list[h5py.Group]:
-    return [group[str(k)] for k in range(len(group))]
-
-
-def _write_mesh(file: h5py.File, data: MeshData | None) -> None:
-    assert data is not None
-    mesh = _group(file, "mesh", points=data.points, cells=data.cells)
-    mesh.attrs["cell_type"] = data.cell_type
-    # Users' names go in attributes, since HDF5 would read a slash in them as a path.
-    for kind, groups in (("boundaries", data.boundaries), ("regions", data.regions)):
-        parent = mesh.create_group(kind)
-        for k, (name, members) in enumerate(groups.items()):
-            _group(parent, str(k), members=members).attrs["name"] = str(name)
-
-
-def _read_mesh(mesh: h5py.Group) -> MeshData:
-    def named(kind: str) -> Mapping[str, Indices]:
-        return {group.attrs["name"]: group["members"][()] for group in _numbered(mesh[kind])}
-
-    if (cell_type := mesh.attrs["cell_type"]) not in REFERENCE_CELLS:
-        raise ValueError(f"unknown cell type '{cell_type}'")
-    points, cells = mesh["points"][()], mesh["cells"][()]
-    return MeshData(points, cells, cell_type, named("boundaries"), named("regions"))
-
-
 def _write_fit(parent: h5py.Group, name: str, fit: Fit) -> None:
     data = fit.observations
     arrays = {"points": data.points, "values": data.values, "predicted": fit.predicted}
     given = {} if data.noise is None else {"given_noise": data.noise}
-    group = _group(parent, name, **arrays, noise=fit.noise, **given)
+    group = add_group(parent, name, **arrays, noise=fit.noise, **given)
     group.attrs.update({label: getattr(data, label) for label in LABELS})
     columns = group.create_group("columns")
     for k, (key, column) in enumerate(data.columns.items()):
         stored = np.char.encode(column) if column.dtype.kind == "U" else column
-        _group(columns, str(k), values=stored).attrs["name"] = key
+        add_group(columns, str(k), values=stored).attrs["name"] = key
 
 
 def _read_fit(group: h5py.Group) -> Fit:
     given = group["given_noise"][()] if "given_noise" in group else None
     labels = {label: group.attrs.get(label, "") for label in LABELS}
-    stored = {c.attrs["name"]: c["values"][()] for c in _numbered(group.get("columns", ()))}
+    stored = {c.attrs["name"]: c["values"][()] for c in numbered(group.get("columns", ()))}
     columns = {k: np.char.decode(c) if c.dtype.kind == "S" else c for k, c in stored.items()}
     points, values = group["points"][()], group["values"][()]
     data = Observations(points, values, noise=given, columns=columns, **labels)
     return Fit(data, group["predicted"][()], group["noise"][()])
 
 
-def _read_records(file: h5py.File) -> tuple[dict[str, Any], int, int, list[str]]:
-    """Some of the posterior, the degree, the number of samples and the other fields' names."""
-    records = {
-        "fits": [_read_fit(group) for group in _numbered(file["fits"])],
+def _read_records(
+    file: h5py.File, groups: Mapping[str, h5py.Group]
+) -> tuple[dict[str, Any], dict[str, _Entry], bool]:
+    """Some of the posterior, its unknowns, and whether it has a mesh."""
+    records: dict[str, Any] = {
+        "fits": [_read_fit(group) for group in numbered(file["fits"])],
         "summary": summary_from_json(file["summary"].asstr()[()]),
         "history": history_from_json(file["history"].asstr()[()]),
     }
-    names = [group.attrs["name"] for group in _numbered(file.get("other_fields", ()))]
-    return records, int(file["space"].attrs["degree"]), len(file["samples/deviations"]), names
+    entries = {name: _Entry.of(group) for name, group in groups.items()}
+    if len({entry.samples for entry in entries.values()}) != 1:
+        raise ValueError("some of its unknowns or their samples are missing")
+    needed = any(entry.kind != "scalar" or entry.regions for entry in entries.values())
+    return records, entries, needed or "mesh" in file
 
 
-def _match_nodes(stored: h5py.Group, table: NodeTable) -> Indices:
+def _stored_rows(group: h5py.Group, table: Rows) -> Indices:
     """The stored row of each row of the table."""
-    theirs = _landmarks(stored["points"][()], stored["cells"][()])
+    if not isinstance(table, NodeTable):
+        return table.rows
+    theirs = _landmarks(group["space/points"][()], group["space/cells"][()])
     distances, rows = KDTree(theirs).query(_landmarks(table.points, table.cells))
     one_each = np.array_equal(np.sort(rows), np.arange(len(theirs)))
-    if not one_each or distances.max() > 1e-6 * np.ptp(theirs, axis=0).max():
+    if not one_each or distances.max() > 1e-6 * np.ptp(table.space.mesh.bounds, axis=1).max():
         raise ValueError("its nodes are not those of its mesh")
     return np.asarray(rows)
 

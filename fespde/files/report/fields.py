@@ -1,0 +1,141 @@
+"""What the report shows of one field, tensor or set of zones."""
+
+from collections.abc import Callable, Iterable, Sequence
+
+import numpy as np
+
+from ...fem.space import FieldSpace
+from ...fem.unknowns import blocks_of
+from ...inference.core.posterior import Fit, Posterior
+from ..store.node_table import as_field
+from ..tables.headers import with_unit
+from . import page
+from .charts import band_figure, has_positions
+from .pictures import FEW_SENSORS, SLAB, Panel, field_figure, value_range
+from .raster import Raster
+
+SAMPLES_SHOWN = {1: 5, 2: 3, 3: 2}
+# More dots than this would veil the mean; they are still drawn on the std and the residuals.
+MOST_SENSORS_ON_MEAN = 2000
+
+
+class _Images:
+    """Those of a field, or of one entry of a tensor."""
+
+    def __init__(self, part: Posterior, raster_of: Callable[[FieldSpace], Raster]) -> None:
+        space, rows = as_field(part.space, part.space.mesh)
+        raster, dimension, count = raster_of(space), space.mesh.dimension, part.samples.shape[1]
+        with np.errstate(all="ignore"):
+            ratio = (part.std / part.prior_std)[rows]
+        self.halved = float(space.average((ratio <= 0.5).astype(float)))
+        self.typical_std = float(space.average(part.std[rows]))
+        self.mean, self.std, self.ratio = map(
+            raster.image, (part.mean[rows], part.std[rows], ratio)
+        )
+        self.fields = {name: raster.image(x[rows]) for name, x in part.fields.items()}
+        self.band = None
+        if dimension == 1 and not part.summary.gaussian and count >= 39:
+            self.band = [raster.image(end[rows]) for end in part.hpd()]
+        # The ends of the batch are the least alike, if it comes from a chain.
+        chosen = np.linspace(0, count - 1, min(count, SAMPLES_SHOWN[dimension]), dtype=int)
+        self.samples = [raster.image(part.samples[rows, k]) for k in chosen]
+
+
+class FieldReport:
+    """Every rank builds it, and rank 0 then draws. `quantities` name its direct measurements."""
+
+    def __init__(
+        self, part: Posterior, quantities: Sequence[str], raster_of: Callable[[FieldSpace], Raster]
+    ) -> None:
+        self.method, self.dimension = part.summary.method, part.space.mesh.dimension
+        self.logarithm = bool(getattr(part.space, "positive", False))
+        names = [block.name for block in blocks_of(part.space)]
+        self.entries = {name: _Images(part[name] if name else part, raster_of) for name in names}
+        self.first = self.entries[names[0]]
+        self.view = self.first.mean.views[0]
+        fits = [fit for fit in part.fits if fit.observations.size]
+        direct = [fit for fit in fits if fit.observations.quantity in quantities]
+        self.unit = common(fit.observations.unit for fit in direct)
+        self.direct: list[Fit] = [fit for fit in direct if has_positions(fit, self.view)]
+        places = [fit.observations.points for fit in fits if has_positions(fit, self.view)]
+        self.sensors = np.unique(np.concatenate([np.empty((0, self.dimension)), *places]), axis=0)
+
+    def found(self, labelled: Callable[[str], str]) -> list[str]:
+        name = "Most probable field" if self.method == "map" else "Posterior mean"
+        name = with_unit(name + " of the logarithm" * self.logarithm, self.unit)
+        own, marks = self.first, self._marks()
+        if self.dimension == 1:
+            figure = band_figure(own.mean, own.std, self.direct, self.sensors, own.band)
+        else:
+            sensors = self.sensors if len(self.sensors) <= MOST_SENSORS_ON_MEAN else None
+            means = [Panel(k or name, e.mean, sensors=sensors) for k, e in self.entries.items()]
+            figure, marks = field_figure(means), "" if sensors is None else marks
+        of = " of each entry of the tensor's matrix logarithm" * (len(self.entries) > 1)
+        parts = [page.picture(figure, f"{name}{of}. {marks}")]
+        if own.fields:
+            panels = [
+                Panel(
+                    labelled(key),
+                    image,
+                    (0.0, 1.0) if key.startswith("probability") else None,
+                    "cividis",
+                )
+                for key, image in own.fields.items()
+            ]
+            parts.append(page.picture(field_figure(panels), "What else the prior infers."))
+        return parts
+
+    def certainty(self) -> list[str]:
+        return self._of_tensor() if len(self.entries) > 1 else self._of_field()
+
+    def _of_tensor(self) -> list[str]:
+        entries = self.entries.items()
+        stds = ", ".join(f"{each.typical_std:.3g} for {name}" for name, each in entries)
+        text = f"The standard deviation (std) averages {stds}."
+        if self.first.ratio.finite.size:
+            shares = ", ".join(f"{each.halved:.0%} for {name}" for name, each in entries)
+            text += f" The share of the domain where the data at least halve it is {shares}."
+        limits = value_range(*(each.std for _, each in entries))
+        panels = [Panel(f"std of {k}", e.std, limits, "magma", self.sensors) for k, e in entries]
+        caption = f"The posterior standard deviation. {self._marks()}"
+        return [page.paragraph(text), page.picture(field_figure(panels), caption)]
+
+    def _of_field(self) -> list[str]:
+        own = self.first
+        text = f"The standard deviation (std) averages {own.typical_std:.3g}."
+        panels = [
+            Panel(with_unit("Posterior std", self.unit), own.std, None, "magma", self.sensors)
+        ]
+        caption = self._marks()
+        if own.ratio.finite.size:
+            text += f" The data at least halve the prior std in {own.halved:.0%} of the domain."
+            # Under a nearly flat prior the ratio is tiny everywhere, and needs its own scale.
+            largest = own.ratio.finite.max()
+            limits = (0.0, largest if 0 < largest < 0.1 else max(1.0, largest))
+            panels.append(
+                Panel("Posterior / prior std", own.ratio, limits, "cividis", self.sensors)
+            )
+            caption = f"Where the ratio is near 1, the data say little. {caption}"
+        parts = [
+            page.paragraph(text),
+            page.picture(field_figure(panels), caption or "The posterior standard deviation."),
+        ]
+        if own.samples:
+            limits = value_range(*own.samples)
+            panels = [Panel(f"Sample {k + 1}", x, limits) for k, x in enumerate(own.samples)]
+            caption = "Fields drawn from the posterior. Trust the features that they share."
+            parts.append(page.picture(field_figure(panels), caption))
+        return parts
+
+    def _marks(self) -> str:
+        if not len(self.sensors):
+            return ""
+        if self.dimension < 3:
+            return f"{'Ticks' if self.dimension == 1 else 'Dots'} mark the sensors."
+        others = "; crosses, the others" if len(self.sensors) <= FEW_SENSORS else ""
+        return f"Dots mark the sensors within {SLAB:.0%} of the mesh's extent of a slice{others}."
+
+
+def common(units: Iterable[str]) -> str:
+    stated = set(units) - {""}
+    return stated.pop() if len(stated) == 1 else ""
