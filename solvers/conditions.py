@@ -18,7 +18,9 @@ class Conditions:
     Pressures are measured from `datum`, so that a large constant in them costs no digits.
     """
 
-    def __init__(self, mesh: Mesh, source: Any, pressure: Any, flux: Any) -> None:
+    def __init__(
+        self, mesh: Mesh, source: Any, pressure: Any, flux: Any, *, unknown_source: bool = False
+    ) -> None:
         self.mesh = mesh
         if isinstance(source, Mapping):
             self.source = _parts("source", source, mesh.region)
@@ -41,6 +43,11 @@ class Conditions:
             area = self.integral(dict.fromkeys(self.pressure, Constant(1.0)), self.ds)
             self.datum = self.integral(self.pressure, self.ds) / area
             self.pressure = {n: p - Constant(self.datum) for n, p in self.pressure.items()}
+        elif unknown_source:
+            raise InputError(
+                "no boundary has a pressure, so the sources must balance the outflow, and an "
+                "unknown source would not. Give a boundary a `pressure`."
+            )
         else:
             self._check_balance()
 

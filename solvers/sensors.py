@@ -1,6 +1,6 @@
 """The linear map from a model's finite-element functions to its data vector."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -12,7 +12,7 @@ from fespde import Array
 
 
 class Sensors:
-    """All sets of observations, each reading the function space of its quantity."""
+    """Each set reads the function space of its quantity, or zero if that is not in `spaces`."""
 
     def __init__(
         self,
@@ -25,13 +25,17 @@ class Sensors:
             [each.quantity for each in observations], [each.size for each in observations]
         ).astype(str)
         self.measured = set(self.quantities)
-        probes = [probe_matrix(each, spaces) for each in observations]
+        for each in observations:
+            if each.quantity in spaces:
+                require_components(each, spaces[each.quantity].value_size)
         self._matrices = {}
         for quantity, V in spaces.items():
             dofs = V.dof_dset.size * V.block_size
             blocks = [
-                probe if each.quantity == quantity else sparse.csr_array((each.size, dofs))
-                for each, probe in zip(observations, probes, strict=True)
+                probe_matrix(each, V)
+                if each.quantity == quantity
+                else sparse.csr_array((each.size, dofs))
+                for each in observations
             ]
             matrix = sparse.vstack([sparse.csr_array((0, dofs)), *blocks], format="csr")
             self._matrices[quantity] = matrix, matrix.T
@@ -50,19 +54,25 @@ class Sensors:
         return np.ascontiguousarray(self._matrices[quantity][1] @ weights)
 
 
-def probe_matrix(observations: fespde.Observations, spaces: Mapping[str, Any]) -> Any:
-    name, quantity, points = observations.name, observations.quantity, observations.points
-    if quantity not in spaces:
+def require_quantities(observations: Sequence[fespde.Observations], known: Collection[str]) -> None:
+    for each in observations:
+        if each.quantity not in known:
+            raise fespde.InputError(
+                f"{each.name}: this model has no quantity '{each.quantity}'. "
+                f"Choose from: {', '.join(known)}."
+            )
+
+
+def require_components(observations: fespde.Observations, components: int) -> None:
+    if observations.size != (count := len(observations.points)) * components:
         raise fespde.InputError(
-            f"{name}: this model has no quantity '{quantity}'. Choose from: {', '.join(spaces)}."
+            f"{observations.name}: a {observations.quantity} has {components} value(s) a point, "
+            f"not {observations.size // count}."
         )
-    components = spaces[quantity].value_size
-    if observations.size != len(points) * components:
-        raise fespde.InputError(
-            f"{name}: a {quantity} has {components} value(s) a point, "
-            f"not {observations.size // len(points)}."
-        )
+
+
+def probe_matrix(observations: fespde.Observations, V: Any) -> Any:
     try:
-        return fespde.Probe(spaces[quantity], points).matrix
+        return fespde.Probe(V, observations.points).matrix
     except fespde.InputError as error:
-        raise fespde.InputError(f"{name}: {error}") from None
+        raise fespde.InputError(f"{observations.name}: {error}") from None

@@ -131,6 +131,11 @@ class Unknowns:
         return next(filter(None, meshes), None)
 
     @property
+    def blocks(self) -> "list[Block]":
+        """The `name`, `space` and `rows` of each field, entry of a tensor, and set of scalars."""
+        return blocks_of(self)
+
+    @property
     def suits_direct_solver(self) -> bool:
         return all(space.suits_direct_solver for space in self.parts.values())
 

@@ -2,7 +2,7 @@
 
     M(x) u + B p = f,    Bᵀu = h,
 
-with M = (exp(−x) u, v), B = (v, ∇p) − ⟨v·n, p⟩ over the pressure boundary, f = −⟨v·n, pressure⟩
+with M = (K⁻¹u, v), B = (v, ∇p) − ⟨v·n, p⟩ over the pressure boundary, f = −⟨v·n, pressure⟩
 and h = ⟨q, flux⟩ − (q, source).
 """
 
@@ -23,6 +23,14 @@ from ..conditions import Conditions, load
 
 
 @dataclass
+class Spreading:
+    """A part of the velocity that is outside V: each cell's `source` times `arm`."""
+
+    source: fd.Function
+    arm: fd.Function
+
+
+@dataclass
 class Elements:
     """The spaces V and Q of velocity and pressure, and this rank's rows of B, f and h."""
 
@@ -37,10 +45,14 @@ class Elements:
     # Velocities that are set outright, and their values.
     closed: NDArray[np.bool_] | None = None
     inflow: Array | None = None
-    # Lumped, M = diag(weights · exp(−P x)) for each component. No P is the identity.
+    # Lumped, K⁻¹ is taken at the nodes of `samples`, where the field is P x, and M has a block for
+    # each node of V: `weights` times K⁻¹ there, or else S K⁻¹. No P is the identity.
+    samples: Any = None
+    rule: Any = None  # the measure that gave the weights
     weights: Array | None = None
     P: sparse.csr_array | None = None
-    spreading: fd.Function | None = None  # a part of the velocity that is outside V, and fixed
+    S: sparse.csr_array | None = None
+    spreading: Spreading | None = None
 
     def level(self, p: Array) -> Array:
         """Give pressures zero mean, if no boundary sets their level."""
@@ -85,8 +97,11 @@ def _lagrange(space: FieldSpace, conditions: Conditions, lumped: bool) -> Elemen
     elements = Elements(V, Q, _assemble(B), f, h, held=np.zeros(len(h), bool))
     if lumped:
         nodes = FunctionSpace(domain, "CG", 2)
-        elements.weights = _integrals(nodes, cells)
-        if space.degree != 2:
+        elements.samples, elements.rule = nodes if space.degree else space.function_space, cells
+        elements.weights = _integrals(elements.samples, cells)
+        if space.degree == 0:  # a node between cells sums their resistances
+            elements.S = _assemble(TestFunction(nodes) * TrialFunction(elements.samples) * cells)
+        if space.degree == 1:
             elements.P = _assemble(fd.interpolate(TrialFunction(space.function_space), nodes))
     return elements
 
@@ -94,7 +109,7 @@ def _lagrange(space: FieldSpace, conditions: Conditions, lumped: bool) -> Elemen
 def _lowest_raviart_thomas(space: FieldSpace, conditions: Conditions) -> Elements:
     """Lowest-order Raviart-Thomas, with x and the source taken as their means in each cell.
 
-    Its velocity is −exp(x) ∇p + source · (position − centroid) / d, where p is the Crouzeix-Raviart
+    Its velocity is −K ∇p + source · (position − centroid) / d, where p is the Crouzeix-Raviart
     pressure (Marini, 1985). That p is of second order, and the cell's mean velocity is lumped.
     """
     domain = space.mesh.domain
@@ -114,13 +129,13 @@ def _lowest_raviart_thomas(space: FieldSpace, conditions: Conditions) -> Element
     B = _assemble(dot(TestFunction(V), grad(TrialFunction(Q))) * dx(degree=2))
     f = -(Matrix(space.comm, B, len(h)) @ lift[:, None])[:, 0]
 
-    means = _assemble(TestFunction(cells) * TrialFunction(space.function_space) * dx(degree=2))
-    P = sparse.csr_array(sparse.diags_array(1 / means.sum(axis=1)) @ means)
     position = fd.SpatialCoordinate(domain)
     centroid = fd.Function(V).interpolate(position)
-    spreading = fd.Function(fd.VectorFunctionSpace(domain, "DG", 1))
-    spreading.interpolate(source * (position - centroid) / space.mesh.dimension)
-    return Elements(V, Q, B, f, h, held, lift, weights=volumes, P=P, spreading=spreading)
+    arm = fd.Function(fd.VectorFunctionSpace(domain, "DG", 1))
+    arm.interpolate((position - centroid) / space.mesh.dimension)
+    e = Elements(V, Q, B, f, h, held, lift, spreading=Spreading(source, arm))
+    e.samples, e.rule, e.weights, e.P = cells, conditions.dx, volumes, cell_means(space)
+    return e
 
 
 def _raviart_thomas(space: FieldSpace, conditions: Conditions) -> Elements:
@@ -146,6 +161,16 @@ def _raviart_thomas(space: FieldSpace, conditions: Conditions) -> Elements:
     h -= Matrix(comm, B, len(h)).transposed_times(inflow[:, None])[:, 0]
     B = sparse.csr_array(sparse.diags_array(1.0 - closed) @ B)
     return Elements(V, Q, B, f, h, np.zeros(len(h), bool), closed=closed, inflow=inflow)
+
+
+def cell_means(space: FieldSpace) -> sparse.csr_array:
+    cells = FunctionSpace(space.mesh.domain, "DG", 0)
+    sums = _assemble(TestFunction(cells) * TrialFunction(space.function_space) * dx(degree=2))
+    return sparse.csr_array(sparse.diags_array(1 / sums.sum(axis=1)) @ sums)
+
+
+def source_matrix(Q: Any, sources: Any) -> sparse.csr_array:
+    return _assemble(TestFunction(Q) * TrialFunction(sources) * dx(degree=4))
 
 
 def _integrals(V: Any, measure: Any) -> Array:

@@ -4,19 +4,23 @@ PETSc sees it scaled, so that M and the Schur complement have unit diagonals. Th
 then has no units and does not favour permeable ground.
 """
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import firedrake as fd
 import numpy as np
+from finat.ufl import FiniteElement
 from firedrake.petsc import PETSc
 from scipy import sparse
 
-from fespde import Array, FieldSpace, SolveError
+from fespde import Array, SolveError
 from fespde.sparse import Matrix, owned_rows, petsc_options, to_petsc
 
+from ..medium import Medium
+from ..tensors import exponential
 from .elements import Elements
 
+DEGREE = 5  # of the quadrature
 PREFIX = "darcy_"
 OPTIONS = {
     "ksp_type": "gmres",
@@ -43,11 +47,47 @@ OPTIONS = {
 }
 
 
+class _Resistance:
+    """K⁻¹ in UFL as `value`, and minus its derivative by each logarithm as `falls`."""
+
+    def __init__(self, medium: Medium) -> None:
+        self._x, A = fd.Function(medium.space.function_space), medium.anisotropy
+        self.value = fd.exp(-self._x) * (1 if A is None else fd.inv(A))
+        self.falls = [self.value]
+
+    def move_to(self, logs: Sequence[Array]) -> None:
+        _write([self._x], logs)
+
+
+class _Tensor:
+    """The same for an unknown tensor, whose exponential is taken at the quadrature points."""
+
+    def __init__(self, medium: Medium) -> None:
+        domain, self._medium = medium.mesh.domain, medium
+        element = FiniteElement("Quadrature", domain.ufl_cell(), DEGREE, quad_scheme="default")
+        self._x = fd.Function(medium.space.function_space)
+        self._at_points = fd.Function(fd.FunctionSpace(domain, element))
+        tensors = fd.TensorFunctionSpace(domain, element)
+        self.value, self.falls = fd.Function(tensors), [fd.Function(tensors) for _ in medium.logs]
+        self._logs: Sequence[Array] = ()
+
+    def move_to(self, logs: Sequence[Array]) -> None:
+        if logs is self._logs:
+            return
+        self._logs, sampled = logs, []
+        for entry in logs:
+            _write([self._x], [entry])
+            sampled.append(-self._at_points.interpolate(self._x).dat.data_ro)
+        values, slopes = exponential(self._medium.entries, sampled)
+        _write([self.value, *self.falls], [values, *np.moveaxis(slopes, -1, 0)])
+
+
 class ExactSystem:
     def __init__(
-        self, space: FieldSpace, elements: Elements, B: Matrix, options: Mapping[str, Any]
+        self, medium: Medium, elements: Elements, B: Matrix, options: Mapping[str, Any]
     ) -> None:
-        self.space, self.elements, self.iterations = space, elements, 0
+        self.space = space = medium.space
+        self.elements, self.iterations = elements, 0
         self.options = {**OPTIONS, **options}
         self.B = to_petsc(space.comm, elements.B, len(elements.h))
         # A held pressure has no column in B, so it gets the equation −p = 0.
@@ -56,30 +96,28 @@ class ExactSystem:
         self.C = to_petsc(space.comm, sparse.csr_array(C), len(held))
 
         V, F = elements.V, space.function_space
-        self.x, self.direction = fd.Function(F), fd.Function(F)
+        K = self.resistance = (_Tensor if medium.entries else _Resistance)(medium)
+        self.directions = [fd.Function(F) for _ in K.falls]
         self.u, self.multiplier = fd.Function(V), fd.Function(V)
-        # The components of a Lagrange velocity share one matrix.
-        W = V if V.block_size == 1 else fd.FunctionSpace(space.mesh.domain, "CG", 2)
-        resistance, dx = fd.exp(-self.x), fd.dx(degree=5)
-        self.mass = resistance * fd.inner(fd.TrialFunction(W), fd.TestFunction(W)) * dx
-        self.forcing = resistance * self.direction * fd.inner(self.u, fd.TestFunction(V)) * dx
-        self.gradient = resistance * fd.TestFunction(F) * fd.inner(self.u, self.multiplier) * dx
+        # In isotropic ground, the components of a Lagrange velocity share one matrix.
+        self.copies = V.block_size if medium.isotropic else 1
+        W = V if self.copies == 1 else fd.FunctionSpace(space.mesh.domain, "CG", 2)
+        dx, v, w = fd.dx(degree=DEGREE), fd.TestFunction(V), fd.TestFunction(F)
+        self.mass = fd.inner(K.value * fd.TrialFunction(W), fd.TestFunction(W)) * dx
+        fall = sum(change * each for change, each in zip(self.directions, K.falls, strict=True))
+        self.forcing = fd.inner(fall * self.u, v) * dx
+        self.gradients = [w * fd.inner(each * self.u, self.multiplier) * dx for each in K.falls]
 
-    def at(self, field: Array) -> "ExactOperator":
+    def at(self, logs: Sequence[Array]) -> "ExactOperator":
         PETSc.garbage_cleanup(self.B.comm)  # in parallel, dropped operators wait for this call
-        return ExactOperator(self, field)
-
-    def assemble(self, form: Any, values: Mapping[Any, Array]) -> Array:
-        for function, dofs in values.items():
-            function.dat.data_wo.reshape(-1)[:] = dofs
-        return np.array(fd.assemble(form).dat.data_ro).ravel()
+        return ExactOperator(self, logs)
 
 
 class ExactOperator:
-    def __init__(self, system: ExactSystem, field: Array) -> None:
-        self._system, self._field = system, field.copy()
+    def __init__(self, system: ExactSystem, logs: Sequence[Array]) -> None:
+        self._system, self._logs = system, [x.copy() for x in logs]
         e, comm = system.elements, system.B.comm
-        system.x.dat.data_wo[:] = field
+        system.resistance.move_to(self._logs)
         M = fd.assemble(system.mass, mat_type="aij").petscmat
         self.load = e.f[:, None]
         self._open = 1.0 if e.closed is None else 1.0 - e.closed
@@ -93,7 +131,7 @@ class ExactOperator:
 
         s = _inverse_root(M.getDiagonal())
         M.diagonalScale(s, s)
-        B, components = system.B.copy(), e.V.block_size
+        B, components = system.B.copy(), system.copies
         self._s = B.createVecLeft()
         self._s.array_w[:] = np.repeat(s.array_r, components)
         B.diagonalScale(L=self._s)
@@ -148,16 +186,32 @@ class ExactOperator:
             u[:, k], p[:, k] = s * self._y.array_r[: len(s)], t * self._y.array_r[len(s) :]
         return u, p
 
-    def forcing(self, u: Array, directions: Array) -> Array:
-        return self._assemble(self._system.forcing, u, self._system.direction, directions)
+    def forcing(self, u: Array, directions: Sequence[Array]) -> Array:
+        system, columns = self._system, []
+        system.resistance.move_to(self._logs)
+        _write([system.u], [u])
+        for changes in zip(*(batch.T for batch in directions), strict=True):
+            _write(system.directions, changes)
+            columns.append(_vector(system.forcing))
+        return np.column_stack(columns)
 
-    def forcing_transposed(self, u: Array, multipliers: Array) -> Array:
-        return self._assemble(self._system.gradient, u, self._system.multiplier, multipliers)
+    def forcing_transposed(self, u: Array, multipliers: Array) -> list[Array]:
+        system, columns = self._system, []
+        system.resistance.move_to(self._logs)
+        _write([system.u], [u])
+        for multiplier in multipliers.T:
+            _write([system.multiplier], [multiplier])
+            columns.append([_vector(form) for form in system.gradients])
+        return [np.column_stack(each) for each in zip(*columns, strict=True)]
 
-    def _assemble(self, form: Any, u: Array, function: fd.Function, batch: Array) -> Array:
-        system = self._system
-        state = {system.x: self._field, system.u: u}
-        return np.column_stack([system.assemble(form, state | {function: c}) for c in batch.T])
+
+def _write(functions: Sequence[fd.Function], values: Sequence[Array]) -> None:
+    for function, dofs in zip(functions, values, strict=True):
+        function.dat.data_wo.reshape(-1)[:] = dofs.ravel()
+
+
+def _vector(form: Any) -> Array:
+    return np.array(fd.assemble(form).dat.data_ro).ravel()
 
 
 def _inverse_root(vector: PETSc.Vec) -> PETSc.Vec:

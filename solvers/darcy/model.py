@@ -1,8 +1,8 @@
-"""Darcy flow in mixed form, and its derivatives with respect to the log permeability."""
+"""Darcy flow in mixed form, and its derivatives by the permeability and the source."""
 
 from collections.abc import Callable, Mapping, Sequence
 from types import MappingProxyType
-from typing import Any
+from typing import Any, NamedTuple
 
 import firedrake as fd
 import numpy as np
@@ -12,70 +12,107 @@ from fespde import Array, InputError
 from fespde.sparse import Matrix, total
 
 from ..conditions import Conditions
-from ..sensors import Sensors
+from ..direct import Direct, quantities_of
+from ..medium import UNKNOWNS, Medium
+from ..sensors import Sensors, require_quantities
 from .elements import discretise
 from .exact import ExactOperator, ExactSystem
 from .lumped import LumpedOperator, LumpedSystem
+from .source import Source
 
 _EMPTY: Mapping[Any, Any] = MappingProxyType({})
-_LARGEST_FIELD = 200.0  # the solvers square exp(x), and must not overflow
 
 
 class Darcy:
-    """exp(−x) u + ∇p = 0 and div u = source, where the field x is the log permeability.
+    """K⁻¹u + ∇p = 0 and div u = source, where K = exp(x) for the field x.
 
-    observations: sets of "pressure", "velocity" or "field"; there may be none.
-    source: a number or UFL expression, or a mapping from regions to those.
+    space: that of x or of a `Tensor`, or the `Unknowns` "permeability" and "source".
+    observations: sets of "pressure", "velocity", "field" or an unknown; there may be none.
+    source: a number or UFL expression, or those by region. An unknown source adds to it.
     pressure, flux: p, or the outflow u·n, by boundary name or number. The rest is no-flow.
         With no pressure boundary the sources must balance, and p has zero mean.
+    anisotropy: multiplies exp(x). Factors along the axes, a matrix, or a UFL tensor.
+    permeability: a number in place of exp(x), if only the source is unknown.
     elements: "hdiv" conserves mass in each cell and is the default on triangles and tetrahedra;
         "lagrange" has continuous velocities and is the default on other cells.
     lumped: eliminate the velocity, which is far quicker. By default wherever that is sound.
     solver_options: PETSc options.
+    mesh: needed only if all the unknowns are `Scalar`s.
     """
 
-    linear = False
+    unknowns = UNKNOWNS
 
     def __init__(
         self,
-        space: fespde.FieldSpace,
+        space: Any,
         observations: Sequence[fespde.Observations] = (),
         *,
         source: Any = 0.0,
         pressure: Mapping[Any, Any] = _EMPTY,
         flux: Mapping[Any, Any] = _EMPTY,
+        anisotropy: Any = None,
+        permeability: float | None = None,
         elements: str | None = None,
         lumped: bool | None = None,
         solver_options: Mapping[str, Any] = _EMPTY,
+        mesh: fespde.Mesh | None = None,
     ) -> None:
         self.space, self.observations = space, tuple(observations)
-        self.elements, self.lumped = _choose(space.mesh.cell, elements, lumped)
+        medium = self._medium = Medium(space, mesh, permeability, anisotropy)
+        mesh, comm = medium.mesh, medium.mesh.comm
+        self.elements, self.lumped = _choose(mesh.cell, elements, lumped)
         if not isinstance(solver_options, Mapping):
             raise InputError('solver_options is a table, such as { pc_type = "gamg" }.')
-        self._conditions = Conditions(space.mesh, source, pressure, flux)
-        e = self._elements = discretise(space, self._conditions, self.elements, self.lumped)
-        spaces = {"pressure": e.Q, "velocity": e.V, "field": space.function_space}
-        self._sensors = Sensors(space.mesh, self.observations, spaces)
-        B = Matrix(space.comm, e.B, len(e.h))
-        self._system = (LumpedSystem if self.lumped else ExactSystem)(space, e, B, solver_options)
+        self._conditions = Conditions(
+            mesh, source, pressure, flux, unknown_source=bool(medium.source)
+        )
+        e = self._elements = discretise(medium.space, self._conditions, self.elements, self.lumped)
+        self._source = Source(medium.source, e) if medium.source else None
+        self._place_sensors()
+        self.linear = not medium.logs and not (medium.source and medium.source.positive)
+        B = Matrix(comm, e.B, len(e.h))
+        self._system = (LumpedSystem if self.lumped else ExactSystem)(medium, e, B, solver_options)
         del e.B  # the system keeps it in its own form
         # Narrow batches stay in the cache; on small meshes wide ones spare Python's overhead.
-        self._width = 32 if e.V.dim() < 5_000 * space.comm.size else 8
+        self._width = 32 if e.V.dim() < 5_000 * comm.size else 8
         self._guess: Array | None = None
 
-        if total(space.comm, np.abs(e.f).sum()):
+        if total(comm, np.abs(e.f).sum()):
             # Solve for the change from uniform ground. The load is then as large as the flow,
             # rather than concentrated at the boundary, and a tolerance means what it says.
-            uniform = self._system.at(np.zeros(space.layout.size))
+            uniform = self._system.at(medium.logarithms(np.zeros(space.layout.size)))
             p = uniform.solve(e.f[:, None], np.zeros((len(e.h), 1)), 1e-4, velocity=False)[1]
             e.f -= (B @ p)[:, 0]
             e.lift = e.lift + p[:, 0]
-        self._offsets = self._conditions.datum * (self._sensors.quantities == "pressure")
-        if e.spreading is not None and "velocity" in self._sensors.measured:
-            sets = [each for each in self.observations if each.quantity == "velocity"]
-            probe = fespde.Probe(e.spreading.function_space(), np.vstack([s.points for s in sets]))
-            spreading = probe.evaluate(e.spreading.dat.data_ro.ravel())
-            self._offsets[self._sensors.quantities == "velocity"] = spreading
+        self._fixed = None if medium.logs else self._system.at(medium.logarithms(np.empty(0)))
+
+    def _place_sensors(self) -> None:
+        e, unknowns = self._elements, self._medium.unknowns
+        spaces = {"pressure": e.Q, "velocity": e.V}
+        require_quantities(self.observations, spaces | quantities_of(unknowns))
+        sensors = self._sensors = Sensors(self._medium.mesh, self.observations, spaces)
+        direct = [each for each in self.observations if each.quantity not in spaces]
+        self._direct = Direct(unknowns, direct) if direct else None
+        self._direct_rows = ~np.isin(sensors.quantities, list(spaces))
+        self._offsets = self._conditions.datum * (sensors.quantities == "pressure")
+        self._arms: Array | None = None  # what each datum gains from the source in its own cell
+        if e.spreading and "velocity" in sensors.measured:
+            arm = e.spreading.arm
+            arms = Sensors(self._medium.mesh, self.observations, {"velocity": arm.function_space()})
+            self._arms = arms.read(velocity=arm.dat.data_ro.reshape(-1, 1))
+            self._offsets += self._spreading(e.spreading.source.dat.data_ro[:, None])[:, 0]
+
+    def _spreading(self, sources: Array) -> Array:
+        assert self._arms is not None
+        in_components = np.repeat(sources, self._medium.mesh.dimension, axis=0)
+        return self._arms * self._sensors.read(velocity=in_components)
+
+    def _spreading_transposed(self, weights: Array) -> Array:
+        assert self._arms is not None
+        loads = self._sensors.spread("velocity", self._arms * weights)
+        return np.asarray(
+            loads.reshape(-1, self._medium.mesh.dimension, weights.shape[1]).sum(axis=1)
+        )
 
     @property
     def iterations(self) -> int:
@@ -83,75 +120,86 @@ class Darcy:
         return self._system.iterations
 
     def predict(self, field: Array, tolerance: float = 1e-10) -> fespde.Prediction:
-        operator, u, p = self._state(field, tolerance)
-        values = self._sensors.read(velocity=u, pressure=p, field=field[:, None])[:, 0]
-        return _DarcyPrediction(self, operator, u[:, 0], values + self._offsets, tolerance)
+        return _DarcyPrediction(self, field, tolerance)
 
     def solve(self, field: Array, tolerance: float = 1e-10) -> tuple[fd.Function, fd.Function]:
         """The velocity and the pressure."""
-        e, (_, u, p) = self._elements, self._state(field, tolerance)
+        e, (_, u, p, source, _) = self._elements, self._state(field, tolerance)
         velocity, pressure = fd.Function(e.V, name="velocity"), fd.Function(e.Q, name="pressure")
         velocity.dat.data_wo.reshape(-1)[:] = u[:, 0]
         pressure.dat.data_wo[:] = p[:, 0] + self._conditions.datum
-        if e.spreading is not None:
-            whole = fd.Function(fd.FunctionSpace(self.space.mesh.domain, "RT", 1), name="velocity")
-            velocity = whole.interpolate(velocity + e.spreading)
+        if e.spreading:
+            sources = e.spreading.source.copy(deepcopy=True)
+            if source is not None:
+                sources.dat.data[:] += source[:, 0]
+            whole = fd.Function(fd.FunctionSpace(e.V.mesh(), "RT", 1), name="velocity")
+            velocity = whole.interpolate(velocity + sources * e.spreading.arm)
         return velocity, pressure
 
     def flux(self, field: Array, boundary: str | int, tolerance: float = 1e-10) -> float:
         """The outflow ∫ u·n through a boundary. Over all boundaries it adds up to the sources."""
-        conditions, numbers = self._conditions, self.space.mesh.boundary(boundary)
+        conditions, numbers = self._conditions, self._medium.mesh.boundary(boundary)
         given = {n: conditions.flux[n] for n in numbers if n in conditions.flux}
         outflow = conditions.integral(given, conditions.ds)
         if free := [n for n in numbers if n in conditions.pressure]:
-            normal = fd.dot(self.solve(field, tolerance)[0], fd.FacetNormal(self.space.mesh.domain))
+            normal = fd.dot(self.solve(field, tolerance)[0], fd.FacetNormal(conditions.mesh.domain))
             outflow += fd.assemble(normal * conditions.ds(tuple(free)))
         return float(outflow)
 
     def blind_spots(self, field: Array) -> list[tuple[str, Array, str]]:
         """For any increasing g, the pressure g(p) and the field x − ln g′(p) give the same u."""
-        if "velocity" not in self._sensors.measured:
+        medium, space = self._medium, self._medium.space
+        diagonal = [b for b in medium.unknowns.blocks if b.is_field and b.name != "source"]
+        if "velocity" not in self._sensors.measured or not diagonal:
             return []
         # Average around each vertex: interpolating a broken pressure would depend on the partition.
-        smooth, dx = fd.Function(fd.FunctionSpace(self.space.mesh.domain, "CG", 1)), self.space.dx
+        smooth, dx = fd.Function(fd.FunctionSpace(space.mesh.domain, "CG", 1)), space.dx
         v, pressure = fd.TestFunction(smooth.function_space()), self.solve(field, 1e-6)[1]
         sums, weights = (fd.assemble(f * v * dx) for f in (pressure, 1))
         smooth.dat.data_wo[:] = sums.dat.data_ro / weights.dat.data_ro
-        p = self.space.interpolate(smooth)
+        p = space.interpolate(smooth)
         ends = self.space.comm.allgather((p.min(initial=np.inf), p.max(initial=-np.inf)))
         low, high = min(end[0] for end in ends), max(end[1] for end in ends)
         fields = np.polynomial.legendre.legvander(2 * (p - low) / (high - low or 1.0) - 1, 4)[:, 1:]
+        changes = np.zeros((len(field), fields.shape[1]))
+        for block in diagonal[: space.mesh.dimension]:  # a tensor's diagonal comes first
+            changes[block.rows] = fields
         mend = "Velocities never can; pressure measurements along the flow would fix it."
-        return [("functions of the pressure", fields, mend)]
+        return [("functions of the pressure", changes, mend)]
 
-    def _state(
-        self, field: Array, tolerance: float
-    ) -> tuple[LumpedOperator | ExactOperator, Array, Array]:
-        if total(self.space.comm, np.array(not np.all(np.abs(field) < _LARGEST_FIELD))):
-            raise fespde.SolveError(f"the log permeability is NaN or beyond ±{_LARGEST_FIELD:g}.")
-        e, operator = self._elements, self._system.at(field)
-        u, p = operator.solve(operator.load, e.h[:, None], tolerance, self._guess)
+    def _state(self, field: Array, tolerance: float) -> "_State":
+        e, h = self._elements, self._elements.h[:, None]
+        source, slope = self._source.at(field) if self._source else (None, 1.0)
+        if self._source and source is not None:
+            h = h + self._source.load(source)
+        operator = self._fixed or self._system.at(self._medium.logarithms(field))
+        u, p = operator.solve(operator.load, h, tolerance, self._guess)
         assert u is not None
         self._guess = p
         if e.inflow is not None:
             u += e.inflow[:, None]
-        return operator, u, e.level(p + np.reshape(e.lift, (-1, 1)))
+        return _State(operator, u, e.level(p + np.reshape(e.lift, (-1, 1))), source, slope)
+
+
+class _State(NamedTuple):
+    operator: LumpedOperator | ExactOperator
+    u: Array
+    p: Array
+    source: Array | None  # the unknown one, and the slope of its field
+    slope: Array | float
 
 
 class _DarcyPrediction:
-    """A change δx acts as the load M(δx) u. The system is symmetric, so it is its own adjoint."""
+    """A change acts as the loads −δM u and δh. The system is symmetric, so is its own adjoint."""
 
-    def __init__(
-        self,
-        model: Darcy,
-        operator: LumpedOperator | ExactOperator,
-        u: Array,
-        values: Array,
-        tolerance: float,
-    ) -> None:
-        self.values, self._operator, self._u, self._tolerance = values, operator, u, tolerance
-        self._sensors, self._elements, self._width = model._sensors, model._elements, model._width
-        self._velocity = "velocity" in self._sensors.measured
+    def __init__(self, model: Darcy, field: Array, tolerance: float) -> None:
+        self._operator, u, p, source, self._slope = model._state(field, tolerance)
+        self._model, self._u, self._tolerance = model, u[:, 0], tolerance
+        self._velocity = "velocity" in model._sensors.measured
+        self.values = self._read(u, p, source)[:, 0] + model._offsets
+        self._direct = model._direct.predict(field) if model._direct else None
+        if self._direct:
+            self.values[model._direct_rows] = self._direct.values
 
     def tangent(self, directions: Array) -> Array:
         return self._in_batches(self._tangent, directions)
@@ -159,29 +207,53 @@ class _DarcyPrediction:
     def adjoint(self, weights: Array) -> Array:
         return self._in_batches(self._adjoint, weights)
 
+    def _read(self, u: Array | None, p: Array, sources: Array | None) -> Array:
+        data = self._model._sensors.read(pressure=p, **({} if u is None else {"velocity": u}))
+        if sources is not None and self._model._arms is not None:
+            data += self._model._spreading(sources)
+        return data
+
     def _tangent(self, directions: Array) -> Array:
-        f = self._operator.forcing(self._u, directions)
-        h = np.zeros((len(self._elements.h), directions.shape[1]))
+        model, sources = self._model, None
+        changes = [part.fields(directions) for part in model._medium.logs]
+        f = self._operator.forcing(self._u, changes) if changes else None
+        h = np.zeros((len(model._elements.h), directions.shape[1]))
+        if model._source:
+            h = model._source.load(sources := model._source.tangent(self._slope, directions))
         u, p = self._operator.solve(f, h, self._tolerance, velocity=self._velocity)
-        changes = {"pressure": self._elements.level(p), "field": directions}
-        return self._sensors.read(**changes, **({} if u is None else {"velocity": u}))
+        data = self._read(u, model._elements.level(p), sources)
+        if self._direct:
+            data[model._direct_rows] = self._direct.tangent(directions)
+        return data
 
     def _adjoint(self, weights: Array) -> Array:
-        f = self._sensors.spread("velocity", weights) if self._velocity else None
-        h = self._elements.level_transposed(self._sensors.spread("pressure", weights))
-        multipliers = self._operator.solve(f, h, self._tolerance)[0]
-        assert multipliers is not None
-        gradients = self._operator.forcing_transposed(self._u, multipliers)
-        if "field" in self._sensors.measured:
-            gradients += self._sensors.spread("field", weights)
+        model, logs, parts = self._model, self._model._medium.logs, {}
+        f = model._sensors.spread("velocity", weights) if self._velocity else None
+        h = model._elements.level_transposed(model._sensors.spread("pressure", weights))
+        u, p = self._operator.solve(f, h, self._tolerance, velocity=bool(logs))
+        if logs and u is not None:
+            loads = self._operator.forcing_transposed(self._u, u)
+            own = [part.transposed(each) for part, each in zip(logs, loads, strict=True)]
+            parts["permeability"] = _stacked(own)
+        if model._source:
+            load = model._source.load_transposed(p)
+            if model._arms is not None:
+                load += model._spreading_transposed(weights)
+            parts["source"] = model._source.adjoint(self._slope, load)
+        gradients = _stacked([parts[name] for name in model._medium.unknowns])
+        if self._direct:
+            gradients += self._direct.adjoint(weights[model._direct_rows])
         return gradients
 
     def _in_batches(self, product: Callable[[Array], Array], batch: Array) -> Array:
-        starts = range(0, batch.shape[1], self._width)
-        results = [
-            product(np.ascontiguousarray(batch[:, i : i + self._width], float)) for i in starts
-        ]
+        width = self._model._width
+        starts = range(0, batch.shape[1], width)
+        results = [product(np.ascontiguousarray(batch[:, i : i + width], float)) for i in starts]
         return results[0] if len(results) == 1 else np.hstack(results)
+
+
+def _stacked(parts: Sequence[Array]) -> Array:
+    return np.ascontiguousarray(parts[0]) if len(parts) == 1 else np.vstack(parts)
 
 
 def _choose(cell: str, elements: str | None, lumped: bool | None) -> tuple[str, bool]:
