@@ -1,5 +1,6 @@
 """Firedrake's functions and forms as arrays and matrices that are built once and reused."""
 
+from collections import defaultdict
 from collections.abc import Sequence
 from typing import Any
 
@@ -9,7 +10,8 @@ import ufl
 from firedrake.assemble import get_assembler
 from mpi4py import MPI
 from tsfc.ufl_utils import compute_form_data, extract_firedrake_constants
-from ufl.algorithms import expand_derivatives
+from ufl.algorithms import expand_derivatives, extract_type
+from ufl.algorithms.signature import compute_expression_signature
 
 from ..linalg.parallel import Array
 
@@ -34,10 +36,39 @@ def inputs_of(form: ufl.Form) -> list[Any]:
     return [*form.coefficients(), *extract_firedrake_constants(form)]
 
 
+def fingerprint(expression: Any) -> tuple[str, list[Any]]:
+    """What an expression is, apart from which functions and constants it holds; and those."""
+    numbers: dict[Any, int] = defaultdict(lambda: len(numbers))
+    signature = compute_expression_signature(ufl.as_ufl(expression), numbers)
+    return signature, [f for f in numbers if isinstance(f, firedrake.Function | firedrake.Constant)]
+
+
+def blank(f: Any) -> Any:
+    """Another function of the same space, or another constant of the same shape."""
+    if isinstance(f, firedrake.Constant):
+        return firedrake.Constant(np.zeros(f.ufl_shape))
+    return firedrake.Function(f.function_space())
+
+
+def is_number(f: Any) -> bool:
+    """Whether it is a constant, or a function that has one value everywhere."""
+    return isinstance(f, firedrake.Constant) or f.ufl_element().family() == "Real"
+
+
 def derivative(form: Any, function: Any) -> Any:
     """∂form/∂function as a bilinear form, with the terms that vanish dropped."""
     trial = firedrake.TrialFunction(function.function_space())
-    return expand_derivatives(firedrake.derivative(form, function, trial))
+    sided = ufl.Form([_with_side(integral, function) for integral in form.integrals()])
+    return expand_derivatives(firedrake.derivative(sided, function, trial))
+
+
+def _with_side(integral: Any, function: Any) -> Any:
+    """On an interior facet a continuous function needs no side, but its variation does."""
+    if not integral.integral_type().startswith("interior_facet"):
+        return integral
+    integrand = expand_derivatives(integral.integrand())
+    kept = {term: term for term in extract_type(integrand, ufl.classes.Restricted)}
+    return integral.reconstruct(ufl.replace(integrand, kept | {function: function("+")}))
 
 
 def pin_quadrature(form: ufl.Form) -> ufl.Form:
@@ -66,6 +97,15 @@ class Store:
         self.tensor = tensor
         self.inputs: Array | None = None
 
+    def outdated_by(self, sources: Sequence[Any], comm: MPI.Comm) -> Array | None:
+        """The values of `sources` if they are others, to be kept once the tensor is made anew."""
+        inputs = np.concatenate([[], *(part.data_ro.ravel() for f in sources for part in f.dat)])
+        stale = self.inputs is None or not np.array_equal(inputs, self.inputs)
+        if not (comm.allreduce(stale, MPI.LOR) if comm.size > 1 else stale):
+            return None
+        self.inputs = None
+        return inputs
+
 
 class Assembly:
     """A form that is assembled in place, and only when its coefficients have changed.
@@ -83,11 +123,8 @@ class Assembly:
         self.store = Store(self._assembler.allocate())
 
     def __call__(self) -> Any:
-        parts = [part.data_ro.ravel() for source in self._inputs for part in source.dat]
-        inputs, store = np.concatenate([[], *parts]), self.store
-        stale = store.inputs is None or not np.array_equal(inputs, store.inputs)
-        if self._comm.allreduce(stale, MPI.LOR) if self._comm.size > 1 else stale:
-            store.inputs = None
+        store = self.store
+        if (inputs := store.outdated_by(self._inputs, self._comm)) is not None:
             if self._is_matrix:
                 self._assembler.assemble(tensor=store.tensor)
             else:  # On a small mesh, the checks in `assemble` cost as much as the vector.

@@ -1,7 +1,6 @@
 """A variational problem F(u; c) = 0: its solution, and how that moves with a coefficient c."""
 
-from collections.abc import Sequence
-from functools import cached_property
+from collections.abc import Collection, Sequence
 from typing import Any
 
 import firedrake
@@ -11,9 +10,9 @@ from firedrake.petsc import PETSc
 from ufl.algorithms import expand_derivatives, extract_coefficients, extract_type
 
 from ..errors import InputError, SolveError
-from ..linalg.matrices import multiply
 from ..linalg.parallel import Array, total
-from .assembly import Assembly, derivative, pin_quadrature, read, write
+from .assembly import Assembly, derivative, fingerprint, pin_quadrature, read, write
+from .interpolation import Interpolation, boundary_values, value_of
 from .linear_solver import LinearSolver, Options
 
 _NEWTON_STEPS = 50
@@ -25,15 +24,6 @@ def is_affine(expression: Any, slopes: Sequence[Any], variables: Sequence[Any]) 
     # A switch has derivative zero wherever it has one.
     switches = extract_type(expression, ufl.classes.Condition)
     return not any(set(variables) & set(extract_coefficients(e)) for e in (*slopes, *switches))
-
-
-def boundary_values(function_space: Any, bcs: Sequence[Any]) -> Array:
-    """The dofs that Dirichlet conditions prescribe, and NaN for the others."""
-    marked = firedrake.Function(function_space)
-    write(marked, np.full_like(read(marked), np.nan))
-    for bc in bcs:
-        bc.apply(marked)
-    return read(marked)
 
 
 def _constant_mode(function_space: Any, part: Any) -> tuple[Array, Array]:
@@ -59,7 +49,8 @@ class _Pin(firedrake.DirichletBC):  # type: ignore[misc]
 class Equation:
     """F(u; c) = 0, at whatever values the functions in the residual hold when a method is called.
 
-    `boundary` holds the Dirichlet values, and may be given others at the same dofs.
+    `boundary` holds the Dirichlet values, and may be given others at the same dofs. Those that hold
+    one of the functions `moving` are evaluated at each solve, by `conditions`.
     """
 
     def __init__(
@@ -69,6 +60,7 @@ class Equation:
         bcs: Sequence[Any],
         options: Options | None,
         zero_mean: Any = None,
+        moving: Collection[Any] = (),
     ) -> None:
         self.state, self.form = state, pin_quadrature(residual)
         space = state.function_space()
@@ -77,6 +69,16 @@ class Equation:
         if jacobian.empty():
             raise InputError("the residual does not depend on the state u.")
         self.linear = is_affine(self.form, [jacobian], [state])
+        moves = [not set(moving).isdisjoint(fingerprint(value_of(bc))[1]) for bc in bcs]
+        given, bcs = (
+            bcs,
+            [bc.reconstruct(g=0) if m else bc for bc, m in zip(bcs, moves, strict=True)],
+        )
+        self.conditions = [
+            Interpolation.of_condition(given[i], bcs[i + 1 :], space)
+            for i, m in enumerate(moves)
+            if m
+        ]
         self.boundary = boundary_values(space, bcs)
         self._constant: tuple[Array, Array] | None = None
         if zero_mean is not None:
@@ -106,7 +108,7 @@ class Equation:
     def solve(self, guesses: Sequence[Array], tolerance: float) -> Array:
         """The solution, which is also left in `state`. Newton's method tries each guess in turn."""
         if self.linear:
-            u = np.where(np.isnan(self.boundary), 0.0, self.boundary)
+            u = self._with_boundary(0.0)
             self.jacobian()
             write(self.state, u)
             residual = self._residual if self._norm(u) else self._load
@@ -119,6 +121,12 @@ class Equation:
                     raise
                 return self.solve(guesses[1:], tolerance)
         write(self.state, u)
+        return u
+
+    def _with_boundary(self, inside: Array | float) -> Array:
+        u = np.where(np.isnan(self.boundary), inside, self.boundary)
+        for condition in self.conditions:
+            u[condition.rows] = condition()[condition.rows]
         return u
 
     def inverse(self, b: Array, tolerance: float, transpose: bool = False) -> Array:
@@ -150,7 +158,7 @@ class Equation:
 
         Unlike a test of the residual, that does not depend on the units of the equations.
         """
-        u = np.where(np.isnan(self.boundary), guess, self.boundary)
+        u = self._with_boundary(guess)
         for _ in range(_NEWTON_STEPS):
             write(self.state, u)
             self.jacobian()
@@ -173,35 +181,3 @@ class Equation:
             if self._norm(following) <= tolerance * self._norm(u):
                 return np.asarray(u + following)
         raise SolveError(f"Newton's method did not converge in {_NEWTON_STEPS} steps.")
-
-
-class Sensitivity:
-    """Products with ∂F/∂c, for one coefficient c of an equation."""
-
-    def __init__(self, equation: Equation, coefficient: Any) -> None:
-        self.form = derivative(equation.form, coefficient)
-        self._multiplier = firedrake.Function(equation.state.function_space())
-        self._sizes = len(equation.boundary), len(read(coefficient))
-
-    @cached_property
-    def _matrix(self) -> Assembly:
-        return Assembly(self.form)
-
-    @cached_property
-    def _gradient(self) -> Assembly:
-        action = firedrake.action(ufl.adjoint(self.form), self._multiplier)
-        return Assembly(expand_derivatives(action))
-
-    def tangent(self, directions: Array) -> Array:
-        if self.form.empty():
-            return np.zeros((self._sizes[0], directions.shape[1]))
-        return multiply(self._matrix().petscmat, directions)
-
-    def adjoint(self, multipliers: Array, once: bool = False) -> Array:
-        """`once` says that no other product is expected here, so a matrix would not pay."""
-        if self.form.empty():
-            return np.zeros((self._sizes[1], multipliers.shape[1]))
-        if once and multipliers.shape[1] == 1:
-            write(self._multiplier, multipliers[:, 0])
-            return read(self._gradient())[:, None]
-        return multiply(self._matrix().petscmat, multipliers, transpose=True)

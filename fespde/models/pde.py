@@ -7,31 +7,34 @@ from typing import Any
 import firedrake
 import numpy as np
 import ufl
-from firedrake.petsc import PETSc
 from pyadjoint import no_annotations
 from scipy import sparse
 from ufl.algorithms import expand_derivatives, extract_arguments
 
 from ..errors import InputError, SolveError, unknown_name
 from ..fem.mesh import Mesh
-from ..fem.probe import Probe
 from ..fem.space import FieldSpace
-from ..linalg.matrices import multiply, to_petsc
-from ..linalg.parallel import Array, Layout, total
+from ..fem.unknowns import Unknowns
+from ..linalg.parallel import Array, total
 from .assembly import read, write
-from .equation import Equation, Sensitivity, is_affine
+from .coefficients import Coefficients
+from .equation import Equation
+from .interpolation import value_of
 from .linear_solver import Options
 from .observations import Observations
 from .protocol import Prediction
 from .reading import Reading
+from .sensitivity import Sensitivity, add
 
 
 class PDE:
-    """The state u in `state_space` solves residual(u, v, field) = 0 for every test function v.
+    """The state u in `state_space` solves residual(u, v, x) = 0 for every test function v.
 
-    bcs: Firedrake's `DirichletBC`s.
-    quantities: what can be observed, by name: functions (u, field) that return UFL. "state" and
-        "field" are always there.
+    x is the field. If `space` is that of a `Joint` prior, it holds the unknowns by name: x.k.
+
+    bcs: Firedrake's `DirichletBC`s, or a function of x that returns them.
+    quantities: what can be observed, by name: functions (u, x) that return UFL. "state", "field"
+        and the unknowns' names are always there.
     guess: where Newton's method first starts, as a UFL expression or a function; by default zero.
     zero_mean: the scalar space, or part of a mixed one, in which the PDE leaves a constant free.
     solver_options: PETSc's options for the linear solves.
@@ -42,7 +45,7 @@ class PDE:
     @no_annotations  # type: ignore[untyped-decorator]
     def __init__(
         self,
-        space: FieldSpace,
+        space: FieldSpace | Unknowns,
         observations: Sequence[Observations],
         state_space: Any,
         residual: Callable[[Any, Any, Any], Any],
@@ -54,74 +57,76 @@ class PDE:
         solver_options: Options | None = None,
     ) -> None:
         self.space, self.observations = space, tuple(observations)
-        self._transfer = _Transfer(space, state_space.mesh().unique())
-        u, x = firedrake.Function(state_space, name="state"), self._transfer.target
-        form = residual(u, firedrake.TestFunction(state_space), x)
-        terms = form.integrals() if isinstance(form, ufl.Form) else ()
-        if not terms or any(len(extract_arguments(term)) != 1 for term in terms):
-            raise InputError(
-                "the residual must return a UFL form in which each term holds the test function "
-                "v once, such as (inner(grad(u), grad(v)) - f * v) * dx."
-            )
-        bcs = list(bcs) if isinstance(bcs, Sequence) else [bcs]
-        if not all(isinstance(bc, firedrake.DirichletBC) for bc in bcs):
-            raise InputError("bcs must be a DirichletBC or a list of them.")
+        self._unknowns = unknowns = Coefficients(space, state_space.mesh().unique())
+        u, x = firedrake.Function(state_space, name="state"), unknowns.argument
+        v = firedrake.TestFunction(state_space)
         if zero_mean is not None and getattr(zero_mean, "value_shape", None) != ():
             raise InputError("zero_mean must be a scalar state_space, or a scalar part of it.")
-        self._equation = Equation(form, u, bcs, solver_options, zero_mean)
-        _require_anchors(space.mesh, state_space, self._equation.jacobian.form, bcs)
-        self._sensitivity = Sensitivity(self._equation, x)
+        unknowns.require_live("the residual", lambda: _integrands(residual(u, v, x)))
+        unknowns.require_live("a Dirichlet value", lambda: [*map(value_of, _conditions(bcs, x))])
+        form, conditions = residual(u, v, x), _conditions(bcs, x)
+        self._equation = Equation(
+            form, u, conditions, solver_options, zero_mean, unknowns.functions
+        )
+        _require_anchors(space.mesh, state_space, self._equation.jacobian.form, conditions)
+        self._sensitivity = Sensitivity(self._equation, unknowns.functions)
         self._guess = read(u if guess is None else u.copy(deepcopy=True).interpolate(guess))
         self._last: list[Array] = []
 
-        # The order of these is that of a linearisation's Jacobians.
-        self._variables = [u, x, self._transfer.source]
-        known = {"state": lambda u, x: u, "field": lambda u, x: self._transfer.source}
-        known |= quantities or {}
-        self._readings = []
-        for each in self.observations:
-            if each.quantity not in known:
-                raise InputError(f"{each.name}: {unknown_name('quantity', each.quantity, known)}")
-            self._readings.append(Reading(known[each.quantity](u, x), each))
-        slopes = [self._equation.jacobian.form, self._sensitivity.form]
-        self.linear = is_affine(form, slopes, [u, x]) and all(
-            reading.is_affine(self._variables) for reading in self._readings
+        own, known = quantities or {}, unknowns.quantities | {"state": u}
+
+        def reading(each: Observations) -> Reading:
+            if (name := each.quantity) in own:
+                unknowns.require_live(f"the quantity '{name}'", lambda: [own[name](u, x)])
+                return Reading(own[name](u, x), each)
+            if name not in known:
+                names = dict.fromkeys(["state", *known, *own])
+                raise InputError(f"{each.name}: {unknown_name('quantity', name, names)}")
+            return Reading(known[name], unknowns.placed(each))
+
+        self._readings = [reading(each) for each in self.observations]
+        observed = {f for each in self._readings for f in each.functions}
+        if observed and not self._sensitivity.causes and observed.isdisjoint(unknowns.functions):
+            raise InputError(
+                "neither the residual nor what is observed depends on the unknowns. Write the"
+                " residual with its third argument, as in exp(x) * inner(grad(u), grad(v)) * dx."
+            )
+        self.linear = self._sensitivity.is_affine() and all(
+            each.is_affine([u, *unknowns.functions]) for each in self._readings
         )
 
     @no_annotations  # type: ignore[untyped-decorator]
-    def solve(self, field: Array | float) -> firedrake.Function:
-        """The state at a field."""
-        self._solve(self._transfer.forward(self.space.interpolate(field)[:, None])[:, 0], 1e-10)
+    def solve(self, field: Array | float | Mapping[str, Any]) -> firedrake.Function:
+        """The state at a field, or at a table of the unknowns' values by name."""
+        self._solve(self.space.interpolate(field), 1e-10)
         return self._equation.state.copy(deepcopy=True)
 
     @no_annotations  # type: ignore[untyped-decorator]
     def predict(self, field: Array, tolerance: float = 1e-10) -> Prediction:
-        x = self._transfer.forward(field[:, None])[:, 0].copy()
-        u = self._solve(x, tolerance)
-        dofs = dict(zip(self._variables, (u, x, field), strict=True))
+        dofs = self._solve(field, tolerance)
         values, terms, start = [np.empty(0)], [], 0
         for reading in self._readings:
             own, jacobians = reading([dofs[f] if f in dofs else read(f) for f in reading.functions])
             rows, start = slice(start, start + len(own)), start + len(own)
             values.append(own)
-            terms += [
-                (rows, self._variables.index(f), jacobian)
-                for f, jacobian in zip(reading.functions, jacobians, strict=True)
-                if f in dofs
-            ]
+            pairs = zip(reading.functions, jacobians, strict=True)
+            terms += [(rows, f, jacobian) for f, jacobian in pairs if f in dofs]
         if not all(np.isfinite(own).all() for own in values):
             raise SolveError("the observed quantities are not finite at this field.")
-        return _Linearisation(self, np.concatenate(values), u, x, terms, tolerance)
+        return _Linearisation(self, np.concatenate(values), dofs, terms, tolerance)
 
-    def _solve(self, x: Array, tolerance: float) -> Array:
-        write(self._transfer.target, x)
+    def _solve(self, field: Array, tolerance: float) -> dict[Any, Array]:
+        """The dofs of the unknowns' functions and of the state."""
+        self._unknowns.write(dofs := self._unknowns.dofs(field))
         self._last = [self._equation.solve([*self._last, self._guess], tolerance)]
-        return self._last[0]
+        return dofs | {self._equation.state: self._last[0]}
 
 
-def _require_anchors(mesh: Mesh, state_space: Any, jacobian: ufl.Form, bcs: Sequence[Any]) -> None:
+def _require_anchors(
+    mesh: Mesh | None, state_space: Any, jacobian: ufl.Form, bcs: Sequence[Any]
+) -> None:
     """If only the state's gradient enters, each piece of the mesh needs a Dirichlet condition."""
-    if state_space.mesh() is not mesh.domain or state_space.value_shape != ():
+    if mesh is None or state_space.mesh() is not mesh.domain or state_space.value_shape != ():
         return
     constant = {jacobian.arguments()[1]: ufl.Constant(mesh.domain)}
     held = {part for bc in bcs for part in np.ravel(bc.sub_domain).tolist()}
@@ -131,69 +136,64 @@ def _require_anchors(mesh: Mesh, state_space: Any, jacobian: ufl.Form, bcs: Sequ
         mesh.require_on_every_piece(names, "Dirichlet condition")
 
 
+def _integrands(form: Any) -> list[Any]:
+    terms = form.integrals() if isinstance(form, ufl.Form) else ()
+    if not terms or any(len(extract_arguments(term)) != 1 for term in terms):
+        raise InputError(
+            "the residual must return a UFL form in which each term holds the test function "
+            "v once, such as (inner(grad(u), grad(v)) - f * v) * dx."
+        )
+    return [term.integrand() for term in terms]
+
+
+def _conditions(bcs: Any, x: Any) -> list[Any]:
+    bcs = bcs(x) if callable(bcs) else bcs
+    conditions = list(bcs) if isinstance(bcs, Sequence) else [bcs]
+    if not all(isinstance(bc, firedrake.DirichletBC) for bc in conditions):
+        raise InputError(
+            "bcs must be a DirichletBC, a list of them, or a function that gives them."
+        )
+    return conditions
+
+
 @dataclass(eq=False)
 class _Linearisation:
-    """J = ∂q/∂x − ∂q/∂u (∂F/∂u)⁻¹ ∂F/∂x for the observed quantities q.
+    """J = ∂q/∂x + ∂q/∂u du/dx for the observed quantities q.
 
-    Each of `terms` holds some rows, a variable's number and ∂q by that variable. The matrices
-    stay with the model, which assembles them again if it has been to another field since.
+    Each of `terms` holds some rows, a function and ∂q by that function. The matrices stay with the
+    model, which assembles them again if it has been to another field since.
     """
 
     model: PDE
     values: Array
-    state: Array
-    coefficient: Array
-    terms: list[tuple[slice, int, sparse.csr_matrix]]
+    dofs: dict[Any, Array]
+    terms: list[tuple[slice, Any, sparse.csr_matrix]]
     tolerance: float
     used: bool = False
 
     def _return_here(self) -> None:
-        write(self.model._equation.state, self.state)
-        write(self.model._transfer.target, self.coefficient)
+        for function, dofs in self.dofs.items():
+            write(function, dofs)
 
     @no_annotations  # type: ignore[untyped-decorator]
     def tangent(self, directions: Array) -> Array:
         model, self.used = self.model, True
         self._return_here()
-        dx = model._transfer.forward(directions)
-        du = model._equation.inverse(model._sensitivity.tangent(dx), self.tolerance)
+        changes = model._unknowns.tangent(directions)
+        changes[model._equation.state] = model._sensitivity.tangent(changes, self.tolerance)
         product = np.zeros((len(self.values), directions.shape[1]))
-        for rows, variable, jacobian in self.terms:
-            product[rows] += jacobian @ (du, dx, directions)[variable]
+        for rows, function, jacobian in self.terms:
+            product[rows] += jacobian @ changes[function]
         return np.asarray(total(model.space.comm, product))
 
     @no_annotations  # type: ignore[untyped-decorator]
     def adjoint(self, weights: Array) -> Array:
         model, once, self.used = self.model, not self.used, True
         self._return_here()
-        sizes = len(self.state), len(self.coefficient), model.space.layout.size
-        loads = [np.zeros((size, weights.shape[1])) for size in sizes]
-        for rows, variable, jacobian in self.terms:
-            loads[variable] += jacobian.T @ weights[rows]
-        multipliers = model._equation.inverse(loads[0], self.tolerance, transpose=True)
-        gradient = loads[1] + model._sensitivity.adjoint(multipliers, once)
-        return loads[2] + model._transfer.backward(gradient)
-
-
-class _Transfer:
-    """Interpolation of the field, `source`, to `target` on the mesh of the state."""
-
-    def __init__(self, space: FieldSpace, domain: Any) -> None:
-        self.source = self.target = firedrake.Function(space.function_space, name="field")
-        self._transpose: PETSc.Mat | None = None
-        if domain is space.mesh.domain:
-            return
-        element = space.function_space.ufl_element().family(), space.degree
-        self.target = firedrake.Function(firedrake.FunctionSpace(domain, *element), name="field")
-        nodes = firedrake.Function(firedrake.VectorFunctionSpace(domain, *element))
-        points = read(nodes.interpolate(firedrake.SpatialCoordinate(domain)))
-        layout = Layout(space.comm, len(read(self.target)))
-        points = layout.gather(points.reshape(layout.size, domain.geometric_dimension))
-        rows = Probe(space.function_space, points).matrix.T.tocsr()
-        self._transpose = to_petsc(space.comm, rows, layout.size)
-
-    def forward(self, fields: Array) -> Array:
-        return fields if self._transpose is None else multiply(self._transpose, fields, True)
-
-    def backward(self, loads: Array) -> Array:
-        return loads if self._transpose is None else multiply(self._transpose, loads)
+        loads: dict[Any, Array] = {}
+        for rows, function, jacobian in self.terms:
+            add(loads, function, jacobian.T @ weights[rows])
+        if (load := loads.pop(model._equation.state, None)) is not None:
+            for function, term in model._sensitivity.adjoint(load, self.tolerance, once).items():
+                add(loads, function, term)
+        return model._unknowns.adjoint(loads, weights.shape[1])

@@ -9,14 +9,13 @@ import numpy as np
 import ufl
 from mpi4py import MPI
 from scipy import sparse
-from tsfc.ufl_utils import extract_firedrake_constants
-from ufl.algorithms import expand_derivatives, extract_coefficients, extract_type
+from ufl.algorithms import expand_derivatives, extract_coefficients, extract_type, strip_variables
 
 from ..errors import InputError
 from ..fem.locate import locator_of
 from ..fem.probe import Probe, evaluation_matrix
 from ..linalg.parallel import Array, total
-from .assembly import read, write
+from .assembly import fingerprint, is_number, read, write
 from .equation import is_affine
 from .observations import Observations
 
@@ -29,7 +28,13 @@ class Reading:
     """
 
     def __init__(self, expression: Any, observations: Observations) -> None:
-        expression = expand_derivatives(_with_constants_fixed(ufl.as_ufl(expression)))
+        inputs = fingerprint(expression)[1]
+        # Copies, because a time loop goes on to change its constants.
+        copies = {
+            c: firedrake.Constant(read(c).reshape(c.ufl_shape)) for c in inputs if is_number(c)
+        }
+        self.constants = list(copies.values())
+        expression = expand_derivatives(ufl.replace(ufl.as_ufl(expression), copies))
         self._name, points = observations.name, observations.points
         components = int(np.prod(expression.ufl_shape))
         if observations.size != components * len(points):
@@ -102,7 +107,7 @@ class _Formula:
             t: ufl.as_tensor(numbers[own].reshape(t.ufl_shape).tolist())
             for t, own in self._columns.items()
         }
-        formula = ufl.replace(expression, tensors)
+        formula = ufl.replace(strip_variables(expression), tensors)
         values = [formula[index] for index in np.ndindex(formula.ufl_shape)]
         rows = [[value, *expand_derivatives(ufl.diff(value, z))] for value in values]
         self._table = ufl.as_matrix(rows)
@@ -139,14 +144,6 @@ def _probe(function: Any, observations: Observations) -> sparse.csr_matrix:
     except InputError as error:
         error.args = (f"{observations.name}: {error}",)
         raise
-
-
-def _with_constants_fixed(expression: Any) -> Any:
-    """Copy the constants: a time loop goes on to change them."""
-    constants = extract_firedrake_constants(expression)
-    reals = [f for f in extract_coefficients(expression) if f.ufl_element().family() == "Real"]
-    copies = {c: firedrake.Constant(read(c).reshape(c.ufl_shape)) for c in (*constants, *reals)}
-    return ufl.replace(expression, copies)
 
 
 def _gradient_probe(function_space: Any, points: Array) -> sparse.csr_matrix:

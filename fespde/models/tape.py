@@ -1,74 +1,128 @@
 """A pyadjoint tape that is replayed at new fields, and swept for batches of Jacobian products.
 
-pyadjoint's own sweeps take one vector, and derive and factorise each solve's forms anew. So solves
+pyadjoint's own sweeps take one vector, and derive and factorise each solve's forms anew. Nor does
+it follow a constant that changes, or an expression in a Dirichlet value. So solves, interpolations
 and copies, which are nearly all of a time loop, are swept here. Other blocks are left to pyadjoint.
 """
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
 from typing import Any
 
 import firedrake
 import numpy as np
 import pyadjoint
 import ufl
-from firedrake.adjoint_utils.blocks import FunctionAssignBlock, GenericSolveBlock
-from tsfc.ufl_utils import extract_firedrake_constants
+from firedrake.adjoint_utils.blocks import AssembleBlock, FunctionAssignBlock, GenericSolveBlock
 
 from ..linalg.parallel import Array
-from .assembly import inputs_of, read, write
-from .equation import Equation, Sensitivity, boundary_values
+from .assembly import blank, fingerprint, inputs_of, is_number, read, write
+from .equation import Equation
+from .interpolation import Interpolation, boundary_values, value_of
 from .linear_solver import Options
+from .sensitivity import Sensitivity, add
 
 # By the tape's variables: dofs, or a batch of them. A batch of other things is an array of objects.
 Values = dict[Any, Any]
 
+_NODAL = {"Lagrange", "Discontinuous Lagrange", "Q", "DQ"}
+
+
+@dataclass(frozen=True, eq=False)
+class _Note:
+    """What pyadjoint does not keep of a block: its constants' values, and the expressions that it
+    evaluates at nodes. For a solve those are the Dirichlet values, which gave `boundary`."""
+
+    constants: dict[Any, Array]
+    expressions: list[Any]
+    boundary: Any = None
+
 
 class Tape(pyadjoint.Tape):  # type: ignore[misc]
-    """Also notes each solve's constants and boundary values, which pyadjoint does not follow."""
+    """Also takes notes on the blocks that are swept here."""
+
+    # pyadjoint's solvers assemble again when this goes up. Its own count cannot be set.
+    recompute_count = 0
 
     def __init__(self) -> None:
         super().__init__()
-        self.notes: dict[pyadjoint.Block, tuple[dict[Any, Array], Array]] = {}
+        self.notes: dict[pyadjoint.Block, _Note] = {}
 
     def add_block(self, block: pyadjoint.Block) -> Any:
         if _is_plain_solve(block):
+            values = [value_of(bc) for bc in block.bcs]
+            held = [f for value in values for f in fingerprint(value)[1]]
+            for f in held:
+                if isinstance(f, firedrake.Function):
+                    block.add_dependency(f, no_duplicates=True)
             forms = [form for form in (block.lhs, block.rhs) if isinstance(form, ufl.Form)]
-            constants = {c: read(c) for form in forms for c in extract_firedrake_constants(form)}
+            held += [f for form in forms for f in inputs_of(form)]
             with pyadjoint.stop_annotating():
-                self.notes[block] = constants, boundary_values(block.function_space, block.bcs)
+                boundary = boundary_values(block.function_space, block.bcs)
+            self.notes[block] = _Note(_constants(held), values, boundary)
+        elif (expression := _interpolated(block)) is not None:
+            self.notes[block] = _Note(_constants(fingerprint(expression)[1]), [expression])
         return super().add_block(block)
 
     def stages(
-        self, control: Any, results: Iterable[Any], options: Options | None
+        self, controls: Iterable[Any], results: Iterable[Any], options: Options | None
     ) -> list["Stage"]:
-        """The blocks that lead from the variable `control` to the variables `results`."""
-        control.is_control_dependent = True
+        """The blocks that lead from the variables `controls` to the variables `results`."""
+        for control in controls:
+            control.is_control_dependent = True
         for block in self.get_blocks():
             moves = any(v.is_control_dependent for v in block.get_dependencies())
             for output in block.get_outputs():
                 output.is_control_dependent = moves
         needed, stages = set(results), []
-        templates: dict[Any, _Template] = {}
+        templates: dict[Any, Any] = {}
         for block in reversed(self.get_blocks()):
             if any(v in needed and v.is_control_dependent for v in block.get_outputs()):
-                needed.update(block.get_dependencies())
                 stages.append(self._stage(block, templates, options))
+                needed.update(stages[-1].inputs)
         return stages[::-1]
 
     def _stage(self, block: Any, templates: dict[Any, Any], options: Options | None) -> "Stage":
         moving = [v.output for v in block.get_dependencies() if v.is_control_dependent]
-        if all(
-            isinstance(f, firedrake.Function) and f.ufl_element().family() != "Real" for f in moving
-        ):
-            if block in self.notes:
-                return _Solve(block, *self.notes[block], templates, options)
+        moving = [f for f in moving if not isinstance(f, firedrake.DirichletBC)]
+        note, output = self.notes.get(block), block.get_outputs()[0].output
+        if all(isinstance(f, firedrake.Function) and not is_number(f) for f in moving):
+            if note and note.boundary is not None:
+                return _Solve(block, note, templates, options)
+            if note and all(_is_nodal(f, output) for f in (output, *moving)):
+                return _Interpolate(block, note, templates)
             if (
                 isinstance(block, FunctionAssignBlock)
                 and block.expr is None
-                and moving[0].function_space() == block.get_outputs()[0].output.function_space()
+                and moving[0].function_space() == output.function_space()
             ):
                 return _Copy(block)
         return Stage(block)
+
+
+def _constants(inputs: Iterable[Any]) -> dict[Any, Array]:
+    return {c: read(c) for c in inputs if isinstance(c, firedrake.Constant)}
+
+
+def _is_nodal(f: Any, output: Any) -> bool:
+    return (
+        isinstance(f, firedrake.Function)
+        and f.ufl_element().family() in _NODAL
+        and f.function_space().mesh() is output.function_space().mesh()
+        and len(f.function_space()) == 1
+    )
+
+
+def _interpolated(block: Any) -> Any:
+    """The expression that a block evaluates at all the nodes of its result, or None."""
+    if isinstance(block, FunctionAssignBlock):
+        return block.expr
+    if isinstance(block, AssembleBlock) and isinstance(form := block.form, firedrake.Interpolate):
+        operand, options = form.ufl_operands[0], form.options
+        plain = options.subset is None and options.access in (None, firedrake.WRITE)
+        if plain and not ufl.algorithms.extract_base_form_operators(operand):
+            return operand
+    return None
 
 
 def _is_plain_solve(block: Any) -> bool:
@@ -80,10 +134,6 @@ def _is_plain_solve(block: Any) -> bool:
         and all(isinstance(bc, firedrake.DirichletBC) for bc in block.bcs)
         and not any(block.forward_kwargs.get(k) for k in ("nullspace", "form_compiler_parameters"))
     )
-
-
-def add(values: Values, variable: Any, term: Any) -> None:
-    values[variable] = values[variable] + term if variable in values else term
 
 
 class Stage:
@@ -149,80 +199,114 @@ class _Copy(Stage):
             add(loads, self.inputs[0], loads[self.outputs[0]])
 
 
-class _Template:
-    """One equation for all the steps that differ only in the values of their coefficients."""
+class _Templated(Stage):
+    """A block that shares its compiled forms with all that differ only in their inputs' values.
 
-    def __init__(self, form: ufl.Form, state: Any, bcs: Any, options: Options | None) -> None:
-        copies = {f: firedrake.Function(f.function_space()) for f in form.coefficients()}
-        for c in extract_firedrake_constants(form):
-            copies[c] = firedrake.Constant(np.zeros(c.ufl_shape))
-        self.copies = [copies[f] for f in inputs_of(form)]
-        self.equation = Equation(ufl.replace(form, copies), copies[state], list(bcs), options)
-        self._sensitivities: dict[int, Sensitivity] = {}
+    The template holds `copies` of the block's `inputs`, which are its functions and constants.
+    """
 
-    def sensitivity(self, i: int) -> Sensitivity:
-        if i not in self._sensitivities:
-            self._sensitivities[i] = Sensitivity(self.equation, self.copies[i])
-        return self._sensitivities[i]
-
-
-class _Solve(Stage):
-    def __init__(
-        self,
-        block: Any,
-        constants: dict[Any, Array],
-        boundary: Array,
-        templates: dict[Any, _Template],
-        options: Options | None,
-    ) -> None:
+    def __init__(self, block: Any, note: _Note, inputs: Sequence[Any], copies: list[Any]) -> None:
         super().__init__(block)
-        state = firedrake.Function(block.function_space) if block.linear else block.func
-        form = firedrake.action(block.lhs, state) - block.rhs if block.linear else block.lhs
-        self._state, self._boundary = form.coefficients().index(state), boundary
-        fixed = block.function_space.comm.allgather(hash(np.isnan(boundary).tobytes()))
-        key = form.signature(), self._state, tuple(fixed)
-        if key not in templates:
-            templates[key] = _Template(form, state, block.bcs, options)
-        self._template = templates[key]
-
-        # The template's copies by position: the variables that move, and the values of the rest.
         variables = {v.output: v for v in block.get_dependencies()}
-        self._moving: dict[int, Any] = {}
-        self._still: dict[int, Array] = {}
-        for i, f in enumerate(inputs_of(form)):
-            if f in constants or f not in variables:
-                self._still[i] = constants[f] if f in constants else read(f)
+        # By copy: the variables that move, and the values of the rest.
+        self._moving: dict[Any, Any] = {}
+        self._still: dict[Any, Array] = {}
+        for f, copy in zip(inputs, copies, strict=True):
+            if f in note.constants or f not in variables:
+                self._still[copy] = note.constants[f] if f in note.constants else read(f)
             elif variables[f].is_control_dependent:
-                self._moving[i] = variables[f]
+                self._moving[copy] = variables[f]
             else:
-                self._still[i] = read(variables[f].saved_output)
-        # The state's value before the solve is only a guess.
-        self._causes = {i: v for i, v in self._moving.items() if i != self._state}
+                self._still[copy] = read(variables[f].saved_output)
+        self.inputs = list(self._moving.values())
 
-    def _load(self, values: Values, solved: bool) -> Equation:
-        dofs = self._still | {i: values[v] for i, v in self._moving.items()}
-        if solved:
-            dofs[self._state] = values[self.outputs[0]]
-        for i, own in dofs.items():
-            write(self._template.copies[i], own)
-        self._template.equation.boundary = self._boundary
-        return self._template.equation
+    def _load(self, values: Values) -> None:
+        for copy, dofs in (self._still | {f: values[v] for f, v in self._moving.items()}).items():
+            write(copy, dofs)
+
+
+class _Interpolate(_Templated):
+    def __init__(self, block: Any, note: _Note, templates: dict[Any, Any]) -> None:
+        signature, inputs = fingerprint(expression := note.expressions[0])
+        space = block.get_outputs()[0].output.function_space()
+        if (key := (signature, space)) not in templates:
+            copies = {f: blank(f) for f in inputs}
+            templates[key] = (
+                [*copies.values()],
+                Interpolation(ufl.replace(expression, copies), space),
+            )
+        blanks, self._interpolation = templates[key]
+        super().__init__(block, note, inputs, blanks)
 
     def replay(self, values: Values, tolerance: float) -> None:
-        equation = self._load(values, solved=False)
-        values[self.outputs[0]] = equation.solve([read(equation.state)], tolerance)
+        self._load(values)
+        values[self.outputs[0]] = self._interpolation()
 
     def tangent(self, values: Values, changes: Values, tolerance: float) -> None:
-        equation, sensitivity = self._load(values, solved=True), self._template.sensitivity
-        terms = [
-            sensitivity(i).tangent(changes[v]) for i, v in self._causes.items() if v in changes
-        ]
-        if terms:
-            changes[self.outputs[0]] = equation.inverse(np.sum(terms, axis=0), tolerance)
+        self._load(values)
+        for f, v in self._moving.items():
+            if v in changes:
+                add(changes, self.outputs[0], self._interpolation.tangent(f, changes[v]))
 
     def adjoint(self, values: Values, loads: Values, tolerance: float) -> None:
         if self.outputs[0] in loads:
-            equation = self._load(values, solved=True)
-            multipliers = equation.inverse(loads[self.outputs[0]], tolerance, transpose=True)
-            for i, v in self._causes.items():
-                add(loads, v, self._template.sensitivity(i).adjoint(multipliers))
+            self._load(values)
+            for f, v in self._moving.items():
+                add(loads, v, self._interpolation.adjoint(f, loads[self.outputs[0]]))
+
+
+class _Solve(_Templated):
+    def __init__(
+        self, block: Any, note: _Note, templates: dict[Any, Any], options: Options | None
+    ) -> None:
+        state = firedrake.Function(block.function_space) if block.linear else block.func
+        form = firedrake.action(block.lhs, state) - block.rhs if block.linear else block.lhs
+        moving = {v.output for v in block.get_dependencies() if v.is_control_dependent}
+        inputs, conditions, values = inputs_of(form), [], []
+        for bc, value in zip(block.bcs, note.expressions, strict=True):
+            signature, held = fingerprint(value)
+            values.append(None if moving.isdisjoint(held) else value)
+            if values[-1] is not None:
+                inputs = list(dict.fromkeys([*inputs, *held]))
+                conditions.append((signature, *map({f: i for i, f in enumerate(inputs)}.get, held)))
+            conditions.append((bc.function_space(), str(bc.sub_domain)))
+        fixed = block.function_space.comm.allgather(hash(np.isnan(note.boundary).tobytes()))
+        position = form.coefficients().index(state)
+        if (key := (form.signature(), position, *conditions, *fixed)) not in templates:
+            copies = {f: blank(f) for f in inputs}
+            bcs = [
+                bc if value is None else bc.reconstruct(g=ufl.variable(ufl.replace(value, copies)))
+                for bc, value in zip(block.bcs, values, strict=True)
+            ]
+            held = [copies[f] for f in inputs if f in moving]
+            equation = Equation(ufl.replace(form, copies), copies[state], bcs, options, moving=held)
+            templates[key] = [*copies.values()], equation, {}
+        blanks, self._equation, sensitivities = templates[key]
+        super().__init__(block, note, inputs, blanks)
+        self._boundary = note.boundary
+        # The state's value before the solve is only a guess.
+        causes = tuple(f for f in self._moving if f is not self._equation.state)
+        if causes not in sensitivities:
+            sensitivities[causes] = Sensitivity(self._equation, causes)
+        self._sensitivity = sensitivities[causes]
+
+    def _load_solved(self, values: Values) -> None:
+        self._load(values)
+        write(self._equation.state, values[self.outputs[0]])
+
+    def replay(self, values: Values, tolerance: float) -> None:
+        self._load(values)
+        self._equation.boundary = self._boundary
+        values[self.outputs[0]] = self._equation.solve([read(self._equation.state)], tolerance)
+
+    def tangent(self, values: Values, changes: Values, tolerance: float) -> None:
+        causes = {f: self._moving[f] for f in self._sensitivity.causes}
+        if own := {f: changes[v] for f, v in causes.items() if v in changes}:
+            self._load_solved(values)
+            changes[self.outputs[0]] = self._sensitivity.tangent(own, tolerance)
+
+    def adjoint(self, values: Values, loads: Values, tolerance: float) -> None:
+        if self.outputs[0] in loads:
+            self._load_solved(values)
+            for f, term in self._sensitivity.adjoint(loads[self.outputs[0]], tolerance).items():
+                add(loads, self._moving[f], term)

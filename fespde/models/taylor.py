@@ -1,8 +1,12 @@
 """The check that a model's derivatives belong to its predictions."""
 
+from collections.abc import Mapping
+from typing import Any
+
 import numpy as np
 
 from ..errors import InputError
+from ..fem.unknowns import blocks_of
 from ..linalg.parallel import Array
 from .protocol import Model
 
@@ -11,21 +15,25 @@ _STEPS = 1e-2 / 4.0 ** np.arange(5)
 _ROUND_OFF = 1e-9, 1e-6
 
 
-def taylor_test(model: Model, field: Array | float, direction: Array | None = None) -> float:
+def taylor_test(
+    model: Model, field: Array | float | Mapping[str, Any], direction: Array | None = None
+) -> float:
     """The order p at which ‖F(x + h d) − F(x) − h J d‖ falls like hᵖ: 2 if J is right, else 1.
 
     Any gap between wᵀ(J d) and (Jᵀw)ᵀd joins the remainder, so a wrong adjoint shows too. Each
     set of observations is judged in its own units, and the lowest order is returned. A remainder
-    that is all round-off, as a linear model's is, counts as order 2. By default d is white noise
-    as large as the field.
+    that is all round-off, as a linear model's is, counts as order 2, and a model that does not
+    move at all gets 0. By default d is white noise, as large in each unknown as that unknown.
     """
     space, rng = model.space, np.random.default_rng(0)
     if not model.observations:
         raise InputError("the Taylor test needs a model with at least one set of observations.")
     x = space.interpolate(field)
     if direction is None:
-        size = max(space.comm.allgather(np.abs(x).max(initial=0.0))) or 1.0
-        direction = size * space.white_noise(rng, 1)[:, 0]
+        direction = space.white_noise(rng, 1)[:, 0]
+        for block in blocks_of(space):
+            size = max(space.comm.allgather(np.abs(x[block.rows]).max(initial=0.0)))
+            direction[block.rows] *= size or 1.0
     d = space.interpolate(direction)
 
     sizes = [observations.size for observations in model.observations]
@@ -40,6 +48,8 @@ def taylor_test(model: Model, field: Array | float, direction: Array | None = No
     gap = np.abs(slope @ weights - space.layout.gram(d[:, None], at_x.adjoint(weights))[0])
 
     changes = [model.predict(x + h * d, 1e-12).values - at_x.values for h in _STEPS]
+    if not np.any(changes):
+        return 0.0
     remainders = [norms(c - h * slope) + h * gap for h, c in zip(_STEPS, changes, strict=True)]
     floors = [_ROUND_OFF[0] * norms(at_x.values) + _ROUND_OFF[1] * norms(c) for c in changes]
     return float(np.min([*map(_order, np.transpose(remainders), np.transpose(floors))]))
