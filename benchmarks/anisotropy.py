@@ -1,6 +1,7 @@
 """Learn the ranges and the angle of exact anisotropic Matérn fields from 1,000 noisy points.
 
     python benchmarks/anisotropy.py [--draws 8] [METHOD ...]
+    python benchmarks/anisotropy.py --cube    # one range in 3D instead
 
 Dense maximum likelihood with the exact covariance has only the error of the sample. What another
 method adds to that is its own.
@@ -62,9 +63,12 @@ def variogram(data):
     return [*fit.range, fit.angle]
 
 
-def likelihood(mesh, data):
+def likelihood(mesh, data, mesh_free=False):
     space = fespde.FieldSpace(mesh(data.points))
-    prior, model = fespde.Matern(space, anisotropic=True), Direct(space, [data])
+    prior, model = (
+        fespde.Matern(space, anisotropic=True, mesh_free=mesh_free),
+        Direct(space, [data]),
+    )
     summary = fespde.infer(prior, model, fespde.MAP()).summary
     assert summary.converged
     return axes({name: each.value for name, each in summary.learned.items()})
@@ -78,6 +82,7 @@ METHODS = {
     "dense": dense,
     "variogram": variogram,
     "no-mesh": partial(likelihood, partial(fespde.mesh_around, anisotropic=True)),
+    "mesh-free": partial(likelihood, fespde.mesh_around, mesh_free=True),
     "squares": partial(likelihood, partial(square, "quadrilateral")),
     "triangles": partial(likelihood, partial(square, "triangle")),
 }
@@ -96,11 +101,43 @@ def report(name, draws):
         print(f"  log error of the {axis} range: mean {errors.mean():+.2f}, std {errors.std():.2f}")
 
 
+def cube(draws, length=0.5, count=400):
+    """An exponential covariance in the unit cube, with nothing given but the noise."""
+    logs = []
+    for seed in range(draws):
+        rng = np.random.default_rng(seed)
+        points = rng.uniform(size=(count, 3))
+        lags = 2 * squareform(pdist(points))
+        values = rng.normal(
+            np.linalg.cholesky(np.exp(-lags / length)) @ rng.normal(size=count), NOISE
+        )
+
+        def cost(x, lags=lags, values=values):
+            C = np.exp(x[1] - lags / np.exp(x[0])) + NOISE**2 * np.eye(count)
+            L = linalg.cholesky(C, lower=True)
+            y = linalg.solve_triangular(L, values - x[2], lower=True)
+            return y @ y / 2 + np.log(L.diagonal()).sum()
+
+        space = fespde.FieldSpace(fespde.mesh_around(points, nodes=1000))
+        model = Direct(space, [fespde.Observations(points, values, noise=NOISE)])
+        summary = fespde.infer(fespde.Matern(space, mesh_free=True), model, fespde.MAP()).summary
+        best = optimize.minimize(cost, [-1.0, 0.0, 0.0]).x[0]
+        logs.append([best, np.log(summary.learned["range"].value)])
+    for name, errors in zip(
+        ("dense", "mesh-free"), np.transpose(logs) - np.log(length), strict=True
+    ):
+        print(f"{name}: log error of the range: mean {errors.mean():+.2f}, std {errors.std():.2f}")
+
+
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("methods", nargs="*", default=list(METHODS), help=", ".join(METHODS))
     parser.add_argument("--draws", type=int, default=8)
+    parser.add_argument("--cube", action="store_true")
     options = parser.parse_args()
-    draws = [draw(seed) for seed in range(options.draws)]
-    for name in options.methods:
-        report(name, draws)
+    if options.cube:
+        cube(options.draws)
+    else:
+        draws = [draw(seed) for seed in range(options.draws)]
+        for name in options.methods:
+            report(name, draws)

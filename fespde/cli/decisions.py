@@ -9,7 +9,6 @@ from pathlib import Path
 from mpi4py import MPI
 
 from ..errors import InputError
-from ..fem.probe import Probe
 from ..files.images.maps import GEOTIFF, write_bands, write_geotiff
 from ..files.images.pixel_grid import PixelGrid
 from ..files.problem.images import result_placement
@@ -45,7 +44,7 @@ def points_in(posterior: Posterior, path: Path) -> Places:
     space, bounds = posterior.space, posterior.space.mesh.bounds
     places = on_root(space.comm, lambda: read_points(path, bounds, crs_of(posterior)))
     with outside_mesh(path, places.lines):
-        Probe(space.function_space, places.points)
+        posterior.covered(places.points)
     warn(places.warnings)
     return places
 

@@ -9,7 +9,7 @@ from mpi4py import MPI
 
 from ..errors import InputError
 from ..files.problem.problem import Problem, read_problem
-from ..files.problem.run_folder import CHECKPOINT, RunFolder
+from ..files.problem.run_folder import CHECKPOINT, RECORD, RunFolder
 from ..files.results import save
 from ..inference.core.posterior import Check, Posterior, Summary
 from ..inference.infer import infer
@@ -24,7 +24,8 @@ def run(path: Path, output: Path, resume: bool, copies: int) -> None:
         raise InputError(f"--copies {copies} must divide the number of ranks, {world.size}.")
     ensemble = Ensemble(world, world.size // copies)
     RunFolder(output).require_available(resume)
-    problem = read_problem(path, comm=ensemble.comm)
+    plan = RunFolder(output).plan if resume and RunFolder(output).holds(RECORD) else None
+    problem = read_problem(path, plan=plan, comm=ensemble.comm)
     if (picture := problem.picture) is None:
         _run(problem, ensemble, output, resume, start)
         return
@@ -52,6 +53,15 @@ def _run(problem: Problem, ensemble: Ensemble, output: Path, resume: bool, start
             _announce(problem, resumed=folder.holds(CHECKPOINT))
             reading = time.perf_counter() - start
             posterior = _infer(problem, ensemble, folder)
+            while plan := problem.automatic and problem.automatic.better_plan(
+                problem.prior, posterior
+            ):
+                problem = read_problem(problem.file.path, plan=plan, comm=ensemble.comm)
+                folder.start_anew(problem)
+                unknowns = f"{problem.space.unknowns:,} unknowns"
+                say(f"The mesh was too coarse for the field. Starting anew on {unknowns}.")
+                reading = time.perf_counter() - start
+                posterior = _infer(problem, ensemble, folder)
             summary = _with_inputs(posterior.summary, problem, reading)
             result, text = replace(posterior, summary=summary), problem.file.text
             on_root(ensemble.ensemble_comm, lambda: save(result, output, text, overwrite=resume))

@@ -142,5 +142,5 @@ def _posterior(
     rows = {block.name: block.rows for block in blocks_of(space)}
     others = {k: x[rows.get(k.partition(".")[0], slice(None))] for k, x in outcome.fields.items()}
     results = point.field, bars.std, bars.prior_std, samples
-    posterior = Posterior(space, *results, fits, summary, run.history, others)
+    posterior = Posterior(space, *results, fits, summary, run.history, others, outcome.kriging)
     return replace(posterior, summary=replace(summary, estimates=scalar_estimates(posterior)))

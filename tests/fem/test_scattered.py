@@ -135,3 +135,20 @@ def test_sic2004_with_nothing_but_the_data(shared_data, tmp_path):
     errors, noise = mean - stations.values, posterior.summary.learned["noise"].value
     assert np.sqrt(np.mean(errors**2)) <= 12.5
     assert 0.90 <= np.mean(np.abs(errors) < 1.96 * np.hypot(std, noise)) <= 0.97
+
+
+def test_cells_and_margins_follow_the_ranges():
+    points = np.random.default_rng(0).random((40, 2)) * [3000, 18]
+    mesh = fespde.mesh_around(points, ranges=[600, 3])
+    for axis, (low, high), length in zip(
+        mesh.data.points.T, [(0, 3000), (0, 18)], [600, 3], strict=True
+    ):
+        assert np.diff(np.unique(axis[(axis > low) & (axis < high)])).max() < length / 11
+    assert np.ptp(mesh.bounds[1]) < 30
+    assert len(mesh.data.points) < 15_000
+    assert len(fespde.mesh_around(points, 500, ranges=1e-9).data.points) <= 500
+
+
+def test_absurd_nodes_are_refused_before_anything_is_made():
+    with pytest.raises(InputError, match="GB of memory"):
+        fespde.mesh_around([[0, 0], [1, 1]], nodes=10**10)

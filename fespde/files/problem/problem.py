@@ -24,7 +24,7 @@ from ...fem.mesh import Mesh
 from ...fem.probe import OutsideMesh, Probe
 from ...fem.readers.files import read_mesh
 from ...fem.readers.formats import companions
-from ...fem.scattered import mesh_around
+from ...fem.scattered import checked_points, mesh_around
 from ...fem.space import FieldSpace
 from ...inference.infer import METHODS, default_method, require_suited
 from ...linalg.parallel import Indices, on_root
@@ -41,6 +41,7 @@ from ...priors.symbols.pseudo_differential import PseudoDifferential
 from ..tables.field_table import read_field
 from ..tables.measurements import Measurements
 from ..tables.tables import list_lines
+from .automatic_mesh import AutomaticMesh, MeshPlan
 from .file import ImageSource, ProblemFile, SinogramSource, Source
 from .images import Picture, read_picture
 from .keys import checked_keys
@@ -75,6 +76,7 @@ class Problem:
     inputs: every file that was read, the problem file first.
     warnings: what was skipped or repaired on the way.
     picture: the first image among the observations, if there is one.
+    automatic: what made the mesh, if it was made around scattered points.
     """
 
     file: ProblemFile
@@ -89,15 +91,22 @@ class Problem:
     inputs: Sequence[Path]
     warnings: Sequence[str]
     picture: Picture | None
+    automatic: AutomaticMesh | None
 
 
 def read_problem(
-    path: Path, *, points_only: bool = False, channel: str = "red", comm: MPI.Comm = MPI.COMM_WORLD
+    path: Path,
+    *,
+    points_only: bool = False,
+    channel: str = "red",
+    plan: MeshPlan | None = None,
+    comm: MPI.Comm = MPI.COMM_WORLD,
 ) -> Problem:
     """Read, check and build everything, but solve nothing. Collective.
 
     points_only: the tables say where to measure, and need hold no values.
     channel: the one to take from a colour image.
+    plan: a run's own for the automatic mesh.
     comm: the ranks that share this rank's copy of the mesh.
     """
     file = on_root(MPI.COMM_WORLD, lambda: ProblemFile.read(path))
@@ -106,7 +115,7 @@ def read_problem(
     mesh = None if file.leaves_mesh_open else builder.mesh()
     measurements = [builder.measurements(each, mesh, points_only, channel) for each in sources]
     builder.require_one_map(measurements)
-    mesh = mesh or builder.mesh_for(measurements)
+    mesh = mesh or builder.mesh_for(measurements, plan or MeshPlan())
     with file.section("field") as keys:
         space = builder.call(FieldSpace, keys, mesh)
     data = sum(each.observations.size for each in measurements)
@@ -118,7 +127,7 @@ def read_problem(
                 Probe(space.function_space, each.observations.points)
     model = builder.model(factory, space, measurements)
     method, seed = builder.method(prior, model)
-    records = builder.types, builder.inputs, builder.warnings, builder.picture
+    records = builder.types, builder.inputs, builder.warnings, builder.picture, builder.automatic
     return Problem(file, space, measurements, model, factory, prior, method, seed, *records)
 
 
@@ -161,6 +170,7 @@ class _Builder:
         self.warnings: list[str] = []
         self.picture: Picture | None = None
         self.tables = TableReader(file)
+        self.automatic: AutomaticMesh | None = None
 
     def call(
         self,
@@ -202,7 +212,7 @@ class _Builder:
         self.warnings += [str(each.message) for each in repairs if each.category is UserWarning]
         return mesh
 
-    def mesh_for(self, measurements: Sequence[Measurements]) -> Mesh:
+    def mesh_for(self, measurements: Sequence[Measurements], plan: MeshPlan) -> Mesh:
         """A node a detector or a pixel, and otherwise a mesh around the points."""
         with self.file.section("mesh") as keys:
             if rays := [m.observations.points for m in measurements if m.observations.along_rays]:
@@ -215,12 +225,14 @@ class _Builder:
                 raise InputError(f"{', '.join(found)}. Give every table the same coordinates.")
             if self.picture and not keys:
                 return self.picture.grid.space.mesh
-            keys["anisotropic"] = self.file.anisotropic
-            return self.call(mesh_around, keys, np.vstack(points))
+            keys = checked_keys(checked_points, keys, 1)
+            x = checked_points(np.vstack(points), **keys)
+            self.automatic = AutomaticMesh(self.file, keys, x, plan)
+            return mesh_around(x, **self.automatic.mesh_keys, comm=self.comm)
 
     def prior(self, space: FieldSpace) -> Prior | NonCentred:
         with self.file.section("prior") as keys:
-            return self._prior(keys, space)
+            return self._prior((self.automatic.prior_keys if self.automatic else {}) | keys, space)
 
     def _prior(self, keys: dict[str, Any], space: FieldSpace) -> Prior | NonCentred:
         name = _choose(keys, "type", PRIORS, "matern")

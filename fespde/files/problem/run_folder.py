@@ -6,7 +6,7 @@ import json
 import os
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager, suppress
-from dataclasses import dataclass
+from dataclasses import asdict, dataclass
 from pathlib import Path
 from typing import Any, ClassVar
 
@@ -18,6 +18,7 @@ from ...linalg.parallel import on_root
 from ...text import read_bytes
 from ..results import DERIVED, REPORT, check_output
 from ..store.layout import RESULT
+from .automatic_mesh import MeshPlan
 from .images import COLOURS
 from .problem import Problem, read_problem
 
@@ -45,6 +46,17 @@ class RunFolder:
     @property
     def finished(self) -> bool:
         return self.holds(RESULT) and self.holds(REPORT)
+
+    @property
+    def plan(self) -> MeshPlan:
+        """That of the automatic mesh of the run in this folder."""
+        plan: MeshPlan = on_root(self.comm, self._record)["mesh"]
+        return plan
+
+    def start_anew(self, problem: Problem) -> None:
+        """On the problem's new mesh. Stopped at any moment, the run can still be resumed."""
+        on_root(self.comm, lambda: self.checkpoint.unlink(missing_ok=True))
+        on_root(self.comm, lambda: self._write_record(problem))
 
     def require_available(self, resume: bool) -> None:
         """Refuse a folder where a new run would lose something. A record alone is no loss."""
@@ -78,7 +90,7 @@ class RunFolder:
             return next((place for place in places if place.exists()), places[-1])
 
         channel = self.path.name if self.path.name in COLOURS else COLOURS[0]
-        problem = read_problem(on_root(self.comm, locate), channel=channel)
+        problem = read_problem(on_root(self.comm, locate), channel=channel, plan=self.plan)
         self._require_unchanged(problem)
         return problem
 
@@ -101,12 +113,15 @@ class RunFolder:
         # The relative path survives a move of both; the absolute one, a move of this folder.
         places = [os.path.relpath(path, self.path.resolve()), str(path)]
         record = {"version": VERSION, "problem": places, "sha256": _digests(problem)}
+        record |= {"mesh": asdict(problem.automatic.plan)} if problem.automatic else {}
         write_text(self.path / RECORD, json.dumps(record, indent=2) + "\n")
 
     def _record(self) -> dict[str, Any]:
         with suppress(OSError, ValueError, KeyError, TypeError):
             record = json.loads((self.path / RECORD).read_bytes())
-            return {"problem": list(record["problem"]), "sha256": dict(record["sha256"])}
+            places, digests = list(record["problem"]), dict(record["sha256"])
+            plan = MeshPlan(**record.get("mesh", {"plain": True}))
+            return {"problem": places, "sha256": digests, "mesh": plan}
         raise InputError(
             f"{self.path / RECORD} is missing, or is not from `fespde run`. Name another folder."
         )

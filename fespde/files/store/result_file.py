@@ -24,6 +24,7 @@ from ...fem.unknowns import Block, Scalars, TensorSpace, Unknowns, blocks_of, do
 from ...inference.core.posterior import Fit, Posterior
 from ...linalg.parallel import Array, Indices, on_root
 from ...models.observations import Observations
+from ...priors.spde.kriging import Kriging
 from . import layout
 from .layout import FIELDS, FORMAT, VERSION, add_group, batches, numbered
 from .node_table import NodeTable, Rows
@@ -54,6 +55,8 @@ def write_result(posterior: Posterior, path: Path, problem: str) -> None:
         file["problem"] = problem
         if space.mesh:
             layout.write_mesh(file, space.mesh.data)
+        if posterior.kriging:
+            add_group(file, "kriging", **vars(posterior.kriging))
         fits = file.create_group("fits")
         for k, fit in enumerate(posterior.fits):
             _write_fit(fits, str(k), fit)
@@ -226,6 +229,8 @@ def _read_records(
         "summary": summary_from_json(file["summary"].asstr()[()]),
         "history": history_from_json(file["history"].asstr()[()]),
     }
+    if "kriging" in file:
+        records["kriging"] = Kriging(**{key: each[()] for key, each in file["kriging"].items()})
     entries = {name: _Entry.of(group) for name, group in groups.items()}
     if len({entry.samples for entry in entries.values()}) != 1:
         raise ValueError("some of its unknowns or their samples are missing")

@@ -15,6 +15,7 @@ from ..core.run import Run
 from ..core.target import Point
 from ..gaussian.covariance import MOST_RANK, PROBES, Covariance
 from . import residuals
+from .between_nodes import between_nodes_checks
 from .importance import pareto_checks
 from .unseen import named, unseen_checks
 
@@ -35,7 +36,7 @@ def checked(outcome: Outcome, run: Run) -> Outcome:
         ]
         if outcome.error_bars.deviations.shape[1]:
             checks += [_information(block, outcome.error_bars) for block in blocks_of(prior.space)]
-        checks += resolution_checks(prior, run, draws)
+        checks += [*resolution_checks(prior, run, draws), *between_nodes_checks(outcome)]
     return replace(outcome, checks=tuple({c.name: c for c in (*checks, *outcome.checks)}.values()))
 
 

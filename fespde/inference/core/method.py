@@ -12,6 +12,7 @@ from ...linalg.parallel import Array
 from ...models.likelihood import Likelihood
 from ...models.protocol import Model
 from ...priors.base.non_gaussian import AnyPrior
+from ...priors.spde.kriging import Kriging
 from .evaluator import Evaluator
 from .posterior import Check
 from .run import Run
@@ -39,6 +40,7 @@ class Outcome:
     """`point` is at the mean, under the values that were learned; `intervals` are theirs.
 
     `fields` are the posterior means of a prior's other fields, such as a local range.
+    `kriging` gives the field between the nodes, where it was found without the mesh.
     """
 
     point: Point
@@ -47,6 +49,7 @@ class Outcome:
     intervals: Mapping[str, Sequence[float]] = field(default_factory=dict)
     checks: Sequence[Check] = ()
     fields: Mapping[str, Array] = field(default_factory=dict)
+    kriging: Kriging | None = None
 
 
 class Task(NamedTuple):

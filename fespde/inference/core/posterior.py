@@ -11,13 +11,16 @@ from scipy.spatial import KDTree
 from scipy.special import ndtr, ndtri
 
 from ...errors import InputError, unknown_name
-from ...fem.probe import Probe
+from ...fem.locate import locator_of
+from ...fem.probe import Probe, inside
 from ...fem.space import FieldSpace
 from ...fem.unknowns import Block, Scalars, Unknowns, blocks_of, dotted
 from ...linalg.parallel import Array
 from ...models.observations import Observations
+from ...priors.spde.kriging import Kriging
 
 _FIELDS = ("mean", "std", "prior_std", "samples")
+GIVEN_MEAN = "prior_mean"  # among the fields, where `kriging` is of the departures from it
 
 
 @dataclass(frozen=True)
@@ -100,6 +103,7 @@ class Posterior:
     `mean`, `std` and `prior_std` are fields, and `samples` is a batch of them. The method "map"
     gives no error bars: its std is NaN and it has no samples. `history` has a row an iteration.
     `fields` holds the means of what else the prior infers, such as a local range.
+    `kriging` gives the field between the nodes, where it was found without the mesh.
 
     Under a `Joint` prior, `space` is its `Unknowns` and the arrays hold them all. `posterior[name]`
     is then the posterior of one, and the methods that speak of the field take the main one.
@@ -114,6 +118,7 @@ class Posterior:
     summary: Summary
     history: Sequence[Mapping[str, Any]]
     fields: Mapping[str, Array] = field(default_factory=dict)
+    kriging: Kriging | None = None
 
     def __getitem__(self, name: str) -> "Posterior":
         """One unknown's part. That of scalars is whole on every rank, in logarithms if positive."""
@@ -151,6 +156,8 @@ class Posterior:
 
     def predict(self, points: Array) -> tuple[Array, Array]:
         """The mean and std of the field at any points in the mesh, on every rank."""
+        if self.kriging:
+            return self._kriged(self.kriging, self.covered(points))
         own, probe = self.main, self._probe(points)
         mean = probe(own.mean)
         if own.samples.shape[1] < 2:
@@ -159,6 +166,21 @@ class Posterior:
         spread = own.samples.std(axis=1)
         correction = np.divide(own.std, spread, out=np.ones_like(spread), where=spread > 0)
         return mean, probe(own.samples).std(axis=1) * probe(correction)
+
+    def covered(self, points: Array) -> Array:
+        """The points as rows. Refuses those outside the mesh, unless kriging reaches them."""
+        if self.kriging and GIVEN_MEAN not in self.fields:
+            rows = locator_of(self.space.mesh.domain).as_points(points)
+            if np.all(self.kriging.reaches(rows) | inside(self.space.mesh, rows)):
+                return rows
+        return Probe(self.main.space.function_space, points).points
+
+    def _kriged(self, kriging: Kriging, points: Array) -> tuple[Array, Array]:
+        means, std = kriging.predict(points)
+        mean = means.mean(axis=1)
+        if GIVEN_MEAN in self.fields:
+            mean += Probe(self.space.function_space, points).evaluate(self.fields[GIVEN_MEAN])
+        return mean, std if self.samples.shape[1] else np.full_like(std, np.nan)
 
     def exceedance(
         self, threshold: float, *, below: bool = False, points: Array | None = None

@@ -1,14 +1,20 @@
 """The posterior's mode, and the Gaussian about it."""
 
 from dataclasses import dataclass
-from typing import Literal
+from functools import partial
+from typing import Literal, cast
 
+from ...models.likelihood import Likelihood
+from ...priors.base.non_gaussian import AnyPrior
+from ...priors.base.protocol import Prior
 from ..checks.checks import curvature_checks
-from ..core.method import ErrorBars, Outcome, require_valid
+from ..core.evaluator import Evaluator
+from ..core.method import ErrorBars, Outcome, Task, require_valid
 from ..core.pushforward import has_curved_prior
 from ..core.run import Run
 from ..core.target import Target
-from ..gaussian.error_bars import gauss_newton_error_bars
+from ..gaussian.error_bars import gauss_newton_error_bars, sample_count
+from ..mesh_free import fit as mesh_free
 from .newton import gauss_newton
 from .non_centred import TargetMethod
 from .quasi_newton import descend
@@ -30,6 +36,24 @@ class MAP(TargetMethod):
 
     def __post_init__(self) -> None:
         require_valid(self, max_iterations=1, tolerance=0)
+
+    def prepare(
+        self, prior: AnyPrior, likelihood: Likelihood, evaluator: Evaluator, run: Run
+    ) -> Task:
+        on_mesh = partial(super().prepare, prior, likelihood, evaluator, run)
+        if not mesh_free.suits(target := Target(cast(Prior, prior), likelihood, evaluator)):
+            return on_mesh()
+        limit, samples = self.max_iterations or 100, self._sample_count(target)
+
+        def fit() -> Outcome:
+            if "mode" in run.stages:  # a checkpoint of a run that began on the mesh
+                return on_mesh().fit()
+            return mesh_free.krige(target, run, limit, samples)
+
+        return Task(target, fit)
+
+    def _sample_count(self, target: Target) -> int:
+        return 0
 
     def fit(self, target: Target, run: Run) -> Outcome:
         if self.optimizer == "lbfgs" or (self.optimizer is None and has_curved_prior(target)):
@@ -56,6 +80,9 @@ class Laplace(MAP):
     def __post_init__(self) -> None:
         super().__post_init__()
         require_valid(self, samples=8)
+
+    def _sample_count(self, target: Target) -> int:
+        return sample_count(self.samples, target.prior.space)
 
     def fit(self, target: Target, run: Run) -> Outcome:
         mode = super().fit(target, run)

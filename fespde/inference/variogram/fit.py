@@ -5,13 +5,14 @@ from dataclasses import dataclass, field
 
 import numpy as np
 from numpy.typing import ArrayLike
-from scipy import optimize, special
+from scipy import optimize
 
 from ...errors import InputError
 from ...fem.space import FieldSpace
 from ...linalg.parallel import Array
 from ...models.observations import Observations
 from ...priors.spde.matern import Matern
+from ...priors.spde.stationary import correlation
 from .pairs import EmpiricalVariogram, binned, diagonal, empirical_variogram
 
 BINS, DIRECTIONS = 20, 12
@@ -100,9 +101,7 @@ def fit_variogram(
 
 def _rise(lag: Array, nu: float) -> Array:
     """One less the Matérn correlation, at distances in ranges."""
-    z = np.maximum(np.sqrt(8 * nu) * lag, 1e-8)
-    correlation: Array = 2 ** (1 - nu) / special.gamma(nu) * z**nu * special.kv(nu, z)
-    return np.maximum(1 - correlation, 0.0)
+    return np.maximum(1 - correlation(lag, nu), 0.0)
 
 
 @dataclass(frozen=True, eq=False)

@@ -33,9 +33,32 @@ def stretch_names(dimension: int) -> list[str]:
 
 
 def stretched(values: Mapping[str, float], dimension: int) -> Array:
-    """Θ from the learned stretches."""
-    logarithm = sum(np.log(values[name]) * _STRETCHES[name] for name in stretch_names(dimension))
+    """Θ from those stretches that are learned."""
+    logarithm = sum(np.log(values.get(name, 1.0)) * each for name, each in _STRETCHES.items())
     return np.asarray(expm(np.asarray(logarithm)[:dimension, :dimension]))
+
+
+def stretches_of(theta: Array) -> dict[str, float]:
+    """The inverse of `stretched`."""
+    d, (squares, axes) = len(theta), np.linalg.eigh(theta)
+    logarithm = axes * np.log(squares) @ axes.T
+    return {
+        k: float(np.exp(np.vdot(logarithm, _STRETCHES[k][:d, :d]) / 2)) for k in stretch_names(d)
+    }
+
+
+def shape_of(points: Array, vertical: bool = False) -> Array:
+    """The √Θ that has the points' own proportions, or with `vertical` only their flatness in z."""
+    squares, axes = np.linalg.eigh(np.atleast_2d(np.cov(points.T)))
+    if vertical:
+        *across, depth = points.var(axis=0)
+        squares, axes = (
+            np.array([max(across, default=0.0)] * len(across) + [depth]),
+            np.eye(len(axes)),
+        )
+    # A direction in which the points do not vary says nothing.
+    sides = np.sqrt(np.where(squares > 1e-12 * squares.max(), squares, squares.max()))
+    return np.asarray(axes * (sides / np.exp(np.log(sides).mean())) @ axes.T)
 
 
 def principal_axes(ranges: Sequence[Any], angles: Sequence[Any]) -> Array:
@@ -96,11 +119,12 @@ def in_user_units(
 ) -> Estimates:
     """Learned values and their intervals, followed by the ranges and angles that stretches make.
 
-    The new intervals are linearised, and take the errors of the old values as independent.
+    New intervals are linearised, and take the errors of the old values as independent.
     """
     ends = {name: (low, high) for name, (low, high) in intervals.items()}
     estimates: Estimates = {name: (value, ends.get(name)) for name, value in values.items()}
-    for region in [k.removesuffix("stretch_x") for k in values if k.endswith("stretch_x")]:
+    stretches = [k for k in values if k.endswith(("stretch_x", "stretch_z"))]
+    for region in dict.fromkeys(k.rpartition("stretch_")[0] for k in stretches):
         own = {k: values[region + k] for k in ("range", *_STRETCHES) if region + k in values}
         centre, variance = _described(own), 0.0
         for name, value in own.items():
@@ -114,16 +138,22 @@ def in_user_units(
             else:
                 value = float(np.exp(value))
                 interval = value * float(np.exp(-width)), value * float(np.exp(width))
-            estimates[region + name] = value, None if np.isnan(width) else interval
+            estimates[region + name] = (
+                value,
+                ends.get(region + name, None if np.isnan(width) else interval),
+            )
     return estimates
 
 
 def _described(values: Mapping[str, float]) -> dict[str, float]:
     """The logarithms of the ranges, or of their ratios to a given one, and the angles."""
     d = 3 if "stretch_z" in values else 2
+    kind = "range" if "range" in values else "factor"
+    if "stretch_x" not in values:
+        across, _, up = np.log(values.get("range", 1.0) * np.sqrt(stretched(values, d).diagonal()))
+        return {f"horizontal_{kind}": float(across), f"vertical_{kind}": float(up)}
     squares, axes = np.linalg.eigh(stretched(values, d))
     logs, axes = np.log(values.get("range", 1.0) * np.sqrt(squares[::-1])), axes[:, ::-1]
-    kind = "range" if "range" in values else "factor"
     names = ["long", "short"] if d == 2 else ["long", "middle", "short"]
     described = {f"{name}_{kind}": float(log) for name, log in zip(names, logs, strict=True)}
     long = axes[:, 0] * np.copysign(1, axes[0, 0])

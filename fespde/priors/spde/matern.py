@@ -14,11 +14,14 @@ from ...linalg.matrices import scaled
 from ...linalg.parallel import Array, total
 from ..base.fields import Given, as_field
 from ..base.protocol import Hyperparameter
-from .anisotropy import range_and_tensor, stretch_names
+from .anisotropy import range_and_tensor, stretch_names, stretched, stretches_of
 from .boundary import Boundary
 from .shape import Recipe, Shape
 from .spde import MassName, SPDEPrior, require_positive
+from .stationary import Stationary
 from .support import WholeMesh
+
+THIN = 1 / 30  # of the mesh's longest side
 
 
 class Matern(SPDEPrior):
@@ -31,13 +34,17 @@ class Matern(SPDEPrior):
     range: may be [long, short], with the long axis at `angle` degrees anticlockwise from x. In 3D
         it may be [long, middle, short], and `angle` may be [angle, dip, roll].
     smoothness: any ν > 0, or "learn". The default, 2 − d/2, is the cheapest.
-    anisotropic: learn the ratios of the ranges, and their angles.
+    anisotropic: learn the ratios of the ranges, and their angles. "vertical" learns only the ratio
+        of the range along z to the others, as suits layered ground.
     boundary: the default is "robin", or "neumann" with `kappa2`. A number β imposes
         Θ∇x·n + βκ√(nᵀΘn) x = 0.
     normalise: rescale each node so that its std is `std`, at edges and in corners too. That is
         the default unless `boundary`, `kappa2` or `delta` is given.
     mass: "lumped" keeps the precision sparse; "consistent" costs a mass solve in each product.
     tolerance: the relative error in the covariance's spectrum where α is not a whole number.
+    mesh_free: where the field itself is measured, let `Laplace` and `MAP` use the covariance in
+        closed form, so that the mean and std do not depend on the mesh. That takes ranges and a
+        std that do not vary. By default it is used where `mesh_around`'s own choice is too coarse.
     """
 
     def __init__(
@@ -49,13 +56,14 @@ class Matern(SPDEPrior):
         mean: Given | None = None,
         smoothness: float | Literal["learn"] | None = None,
         angle: Given | Sequence[Given] = 0.0,
-        anisotropic: bool = False,
+        anisotropic: bool | Literal["vertical"] = False,
         kappa2: float | None = None,
         delta: float | None = None,
         boundary: Boundary | None = None,
         normalise: bool | None = None,
         mass: MassName = "lumped",
         tolerance: float = 1e-2,
+        mesh_free: bool | None = None,
     ) -> None:
         d, nu = space.mesh.dimension, None if smoothness == "learn" else smoothness
         require_positive(kappa2=kappa2, delta=delta, smoothness=nu, tolerance=tolerance)
@@ -68,22 +76,25 @@ class Matern(SPDEPrior):
                 "anisotropic = true learns the ranges and their angle on a 2D or 3D mesh."
                 " Leave it out, or leave out the angle and give at most one range."
             )
+        if anisotropic == "vertical" and d != 3:
+            raise InputError('anisotropic = "vertical" needs a 3D mesh. In 2D, give true.')
         if theta is None and turned:
             raise InputError("the prior's angle needs a range for each axis, as in [long, short].")
 
         support, learned = self._support(space), {}
+        names = ["stretch_z"] if anisotropic == "vertical" else stretch_names(d) * bool(anisotropic)
+        stretches, shrinkage = _first_stretches(space, names)
         if range is None and kappa2 is None:
-            learned["range"] = Hyperparameter(support.diameter / 4, "shape", -d / 2)
+            learned["range"] = Hyperparameter(shrinkage * support.diameter / 4, "shape", -d / 2)
         if smoothness == "learn":
             learned["smoothness"] = Hyperparameter(2 - d / 2, "shape", 0.0)
-        if anisotropic:
-            learned |= dict.fromkeys(stretch_names(d), Hyperparameter(1.0, "shape", 0.0))
+        learned |= {name: Hyperparameter(stretches[name], "shape", 0.0) for name in names}
         if std is None and delta is None:
             name, power = ("std", 1.0) if kappa2 is None else ("delta", -0.5)
             learned[name] = Hyperparameter(1.0, "amplitude", power)
         super().__init__(space, mean, learned)
         self._std = None if std is None else as_field(space, "std", std, positive=True)
-        self._delta = delta
+        self._delta, self.mesh_free = delta, mesh_free
 
         self._by_delta = delta is not None or "delta" in learned
         plain = self._by_delta or kappa2 is not None or boundary is not None
@@ -115,6 +126,19 @@ class Matern(SPDEPrior):
     @property
     def smoothness(self) -> float:
         return self._shape.smoothness
+
+    def stationary(self, values: Mapping[str, float]) -> Stationary | None:
+        """The covariance in closed form, with these learned values. None if it varies in space."""
+        recipe, d = self._shape.recipe, self.space.mesh.dimension
+        varying = any(isinstance(each, np.ndarray) for each in (recipe.range, self._std))
+        varying |= recipe.theta is not None and recipe.theta.ndim > 2
+        if varying or recipe.kappa2 or not recipe.normalise or recipe.boundary != "robin":
+            return None
+        values = {name: values.get(name, h.value) for name, h in self.learned.items()}
+        theta = stretched(values, d) if recipe.theta is None else recipe.theta
+        axes = values.get("range", recipe.range or 1.0) * np.linalg.cholesky(theta)
+        std = values.get("std", float(self._marginal_std))
+        return Stationary(axes, values.get("smoothness", self.smoothness), std)
 
     @property
     def _marginal_std(self) -> float | Array:
@@ -164,3 +188,11 @@ class Matern(SPDEPrior):
         if (matrix := self._shape.power.precision_matrix()) is None:
             return None
         return scaled(matrix, 1 / self._scale[..., 0], 1 / self._scale[..., 0])
+
+
+def _first_stretches(space: FieldSpace, names: Sequence[str]) -> tuple[dict[str, float], float]:
+    """Isotropy, or the shape of a very thin mesh. And how much that shortens the mean range."""
+    sides = np.ptp(space.mesh.bounds, axis=1)
+    thin = (sides < THIN * sides.max()) & bool(names)
+    ratios = np.where(thin, sides / sides.max(), 1.0)
+    return stretches_of(np.diag(ratios**2)), float(np.exp(np.log(ratios).mean()))

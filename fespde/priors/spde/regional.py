@@ -18,7 +18,10 @@ from .matern import Matern
 from .spde import SPDEPrior
 from .support import Region
 
-_KEYS = ["where", *(k for k in inspect.signature(Matern).parameters if k not in ("space", "mass"))]
+_KEYS = [
+    "where",
+    *(k for k in inspect.signature(Matern).parameters if k not in ("space", "mass", "mesh_free")),
+]
 
 
 class _Part(Matern):

@@ -9,7 +9,7 @@ from firedrake.petsc import PETSc
 
 from ...errors import InputError
 from ...linalg.direct.cholesky import Analysis
-from ...linalg.matrices import scaled
+from ...linalg.matrices import combine, scaled
 from ...linalg.parallel import Array, Indices
 from ...linalg.rational import brasil_nodes
 from ..base.fields import typical
@@ -81,10 +81,13 @@ class Shape:
         support, theta = self.recipe.support, self.recipe.theta
         if self._stretches:
             theta = stretched(self._stretches, self.space.mesh.dimension)
-        theta = None if theta is None else coefficient(self.space, theta)
+        tensor = None if theta is None else coefficient(self.space, theta)
+        stiffness = support.stiffness(tensor)
+        if theta is not None and theta.ndim == 2 and support.diagonals:
+            stiffness = combine((1.0, stiffness), (1.0, support.diagonals.correction(theta)))
         if self.recipe.boundary == "periodic":
-            return support.stiffness(theta), periodic_springs(self.space)
-        return support.stiffness(theta), support.boundary_mass(theta) if with_boundary else None
+            return stiffness, periodic_springs(self.space)
+        return stiffness, support.boundary_mass(tensor) if with_boundary else None
 
     def _nodes(
         self, operator: EllipticOperator, alpha: float, learned: Mapping[str, float]

@@ -12,6 +12,7 @@ from scipy import sparse
 from ...fem.space import FieldSpace
 from ...linalg.matrices import owned_rows, to_petsc
 from .boundary import across
+from .diagonals import Diagonals
 
 
 class WholeMesh:
@@ -27,6 +28,11 @@ class WholeMesh:
         if theta is None:
             return self.space.laplacian
         return self.space.stiffness(theta)
+
+    @cached_property
+    def diagonals(self) -> Diagonals | None:
+        whole = all(self.space.comm.allgather(self.mask.all()))
+        return Diagonals(self.space) if whole and Diagonals.suit(self.space) else None
 
     def boundary_mass(self, theta: Any) -> PETSc.Mat:
         normal = firedrake.FacetNormal(self.space.mesh.domain)
