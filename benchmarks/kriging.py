@@ -3,7 +3,8 @@
     python benchmarks/kriging.py --points 1000 3000 100000 1000000
 
 Each time covers the mesh, the posterior, and the mean and std at the test points. The random
-points have a Matérn field with given hyperparameters. Memory is the process's peak so far.
+points have a Matérn field with given hyperparameters, and are always kriged on the mesh.
+Memory is the process's peak so far.
 """
 
 import argparse
@@ -57,7 +58,7 @@ def random_points(count):
     data = fespde.Observations(points, rng.normal(exact, NOISE), noise=NOISE)
 
     start = perf_counter()
-    mean, std, summary = krige(data, targets, range=RANGE, std=1.0, mean=0.0)
+    mean, std, summary = krige(data, targets, range=RANGE, std=1.0, mean=0.0, mesh_free=False)
     seconds, memory = perf_counter() - start, resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
     print(
         f"{count:,} points: {summary.unknowns:,} nodes, {seconds:.1f} s, {memory / 1e6:.2f} GB,"
