@@ -13,7 +13,10 @@ from fespde.sparse import total
 from .tensors import symmetric
 
 # The unknowns that a problem file may name, with the default keys of each.
-UNKNOWNS: dict[str, dict[str, Any]] = {"permeability": {"type": "matern"}, "source": {}}
+UNKNOWNS: dict[str, dict[str, Any]] = {
+    "permeability": {"type": "matern", "positive": True},
+    "source": {},
+}
 LARGEST_LOG = 200.0  # the solvers square exp(x), and must not overflow
 LARGEST_RATIO = 1e12  # of a tensor's principal values; beyond it round-off swamps the least
 

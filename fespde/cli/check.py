@@ -6,6 +6,8 @@ import numpy as np
 
 from ..fem.boundaries import describe_bounds
 from ..fem.memory import available_bytes, least_bytes
+from ..fem.space import FieldSpace
+from ..fem.unknowns import Scalars, TensorSpace, blocks_of
 from ..files.problem.problem import read_problem
 from ..files.tables.measurements import Measurements
 from ..linalg.parallel import total
@@ -16,23 +18,42 @@ from .terminal import say, warn
 def check(path: Path) -> None:
     problem = read_problem(path)
     space, mesh, types = problem.space, problem.space.mesh, problem.types
-    cells = int(total(mesh.comm, mesh.domain.cell_set.size))
-    say(f"Mesh: {cells:,} {mesh.cell} cells, {describe_bounds(mesh.bounds)}")
-    say(f"Boundaries: {', '.join(sorted(mesh.boundaries)) or 'none named'}")
-    if mesh.interfaces:
-        say(f"Interfaces: {', '.join(sorted(mesh.interfaces))}")
-    say(f"Regions: {', '.join(sorted(mesh.regions)) or 'none named'}")
-    say(f"Field: {space.unknowns:,} unknowns of degree {space.degree}")
+    if mesh:
+        cells = int(total(mesh.comm, mesh.domain.cell_set.size))
+        say(f"Mesh: {cells:,} {mesh.cell} cells, {describe_bounds(mesh.bounds)}")
+        say(f"Boundaries: {', '.join(sorted(mesh.boundaries)) or 'none named'}")
+        if mesh.interfaces:
+            say(f"Interfaces: {', '.join(sorted(mesh.interfaces))}")
+        say(f"Regions: {', '.join(sorted(mesh.regions)) or 'none named'}")
+    if lone := isinstance(space, FieldSpace):
+        say(f"Field: {_size(space)}")
+    else:
+        for name, prior in problem.priors.items():
+            say(f"Unknown {name}: {_size(space[name])}; prior: {prior}")
     for measurements in problem.measurements:
         say(describe_measurements(measurements))
-    say(f"Model: {types['model']}; prior: {types['prior']}; method: {types['method']}")
+    prior = f"prior: {types['prior']}; " * lone
+    say(f"Model: {types['model']}; {prior}method: {types['method']}")
     noises = [f"noise of {each.name}" for each in problem.model.observations if each.noise is None]
-    say(f"To be learned: {', '.join(['the field', *left_out(problem.prior), *noises])}")
-    data = sum(each.size for each in problem.model.observations)
-    needed = least_bytes(mesh.comm.size, space.unknowns, mesh.cell, space.degree, data)
-    say(f"Memory: at least {needed / 1e9:,.1f} GB, of {available_bytes(mesh.comm) / 1e9:,.1f} GB")
+    unknowns = ["the field"] if lone else problem.priors
+    say(f"To be learned: {', '.join([*unknowns, *left_out(problem.prior), *noises])}")
+    if mesh:
+        data = sum(each.size for each in problem.model.observations)
+        degree = max(getattr(block.space, "degree", 0) for block in blocks_of(space))
+        needed = least_bytes(mesh.comm.size, space.unknowns, mesh.cell, degree, data)
+        available = available_bytes(mesh.comm)
+        say(f"Memory: at least {needed / 1e9:,.1f} GB, of {available / 1e9:,.1f} GB")
     warn(problem.warnings)
     say(f"{path} is ready to run.")
+
+
+def _size(space: FieldSpace | TensorSpace | Scalars) -> str:
+    if isinstance(space, TensorSpace):
+        return f"a tensor of {len(space.parts)} entries, each with {_size(space.field)}"
+    if isinstance(space, FieldSpace):
+        return f"{space.unknowns:,} unknowns of degree {space.degree}"
+    each = f" for each of {', '.join(space.regions)}" if space.regions else ""
+    return f"one {'positive ' * space.positive}number{each}"
 
 
 def describe_measurements(measurements: Measurements) -> str:
@@ -46,7 +67,7 @@ def describe_measurements(measurements: Measurements) -> str:
         role if role == heading else f"{role} = '{heading}'"
         for role, heading in measurements.headings.items()
     )
-    where = f"at {len(values):,} points"
+    where = f"at {len(values):,} points" if observations.placed else f"in {len(values):,} rows"
     if observations.crs:
         where += f" {'projected onto' if measurements.projected else 'in'} {observations.crs[:80]}"
     if observations.along_rays:

@@ -6,23 +6,26 @@ from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager, redirect_stdout
 from pathlib import Path
 
+import numpy as np
 from mpi4py import MPI
 
 from ..errors import InputError
+from ..fem.space import FieldSpace
+from ..fem.unknowns import blocks_of, dotted
 from ..files.images.maps import GEOTIFF, write_bands, write_geotiff
 from ..files.images.pixel_grid import PixelGrid
 from ..files.problem.images import result_placement
-from ..files.problem.problem import outside_mesh
 from ..files.report.pictures import plot
 from ..files.results import load
+from ..files.store.node_table import as_field
 from ..files.store.paraview import write_vtu
 from ..files.tables.coordinates import Places, read_points
+from ..files.tables.outside import outside_mesh
 from ..files.tables.projection import standard_name
-from ..files.tables.tables import to_csv
 from ..inference.core.posterior import Posterior
-from ..linalg.parallel import Array, on_root
+from ..linalg.parallel import Array, Indices, on_root
 from ..models.observations import common_crs
-from .terminal import say, warn
+from .terminal import chosen_unknown, print_table, say, warn
 
 PICTURES = (".png", ".pdf", ".svg")
 
@@ -40,17 +43,29 @@ def crs_of(posterior: Posterior) -> str:
     return common_crs(fit.observations for fit in posterior.fits)
 
 
+def part_of(posterior: Posterior, unknown: str | None) -> tuple[str, Posterior]:
+    """The name and the posterior of what --unknown stands for."""
+    fields = {block.name: block.is_field for block in blocks_of(posterior.space)}
+    name = chosen_unknown(unknown, fields, posterior.summary.main)
+    return name, posterior[name] if name else posterior
+
+
+def field_of(name: str, part: Posterior) -> tuple[FieldSpace, Indices | slice]:
+    """The space in which to show an unknown, and which rows of its arrays."""
+    if not part.space.mesh:
+        raise InputError(f"{name} is one number, and the result has no mesh to spread it over.")
+    return as_field(part.space, part.space.mesh)
+
+
 def points_in(posterior: Posterior, path: Path) -> Places:
-    space, bounds = posterior.space, posterior.space.mesh.bounds
-    places = on_root(space.comm, lambda: read_points(path, bounds, crs_of(posterior)))
-    with outside_mesh(path, places.lines):
-        posterior.covered(places.points)
+    mesh = posterior.space.mesh
+    bounds = mesh.bounds if mesh else None
+    places = on_root(MPI.COMM_WORLD, lambda: read_points(path, bounds, crs_of(posterior)))
+    if mesh:
+        with outside_mesh(path, places.lines):
+            posterior.covered(places.points)
     warn(places.warnings)
     return places
-
-
-def print_table(columns: Mapping[str, Array]) -> None:
-    say(to_csv(list(columns), list(columns.values())).rstrip())
 
 
 def require_new(output: Path) -> None:
@@ -61,13 +76,14 @@ def require_new(output: Path) -> None:
 def write_map(
     folder: Path,
     posterior: Posterior,
+    space: FieldSpace,
     fields: Mapping[str, Array],
     output: Path,
     spacing: float | None = None,
     crs: str | None = None,
 ) -> None:
     """A GeoTIFF. The result of an image is in pixels, and lies where that image does."""
-    space, own = posterior.space, crs_of(posterior)
+    own = crs_of(posterior)
     if image := on_root(space.comm, lambda: result_placement(folder)):
         if spacing or crs:
             raise InputError("this result keeps the grid of its image. Give no --spacing or --crs.")
@@ -82,9 +98,13 @@ def write_or_print(
     folder: Path,
     output: Path | None,
     points: Path | None,
+    unknown: str | None,
     columns: Callable[[Posterior, Array | None], Mapping[str, Array]],
 ) -> None:
-    """Write named fields to a new file, or print their values at the points of a table."""
+    """Write named fields to a new file, or print their values at the points of a table.
+
+    Scalars need neither, and then have a row each.
+    """
     if output and output.suffix.lower() not in (".vtu", *GEOTIFF, *PICTURES):
         raise InputError(
             f"end the name {output} with .tif, .vtu, .png, .pdf or .svg, or give --points."
@@ -92,15 +112,24 @@ def write_or_print(
     if output:
         require_new(output)
     with finished_run(folder) as posterior:
-        places = points_in(posterior, points) if points else None
-        values = columns(posterior, places.points if places else None)
-        if output and output.suffix.lower() in PICTURES:
-            plot(posterior.space, values, output, same_scale=True)
-        elif output and output.suffix.lower() in GEOTIFF:
-            write_map(folder, posterior, values, output)
-        elif output:
-            write_vtu(posterior.space, values, output)
-    if places is None:
+        name, part = part_of(posterior, unknown)
+        if not (output or points) and isinstance(part.space, FieldSpace):
+            raise InputError("for a field, give -o FILE or --points POINTS.csv.")
+        places = points_in(part, points) if points else None
+        values = columns(part, places.points if places else None)
+        if output:
+            space, rows = field_of(name, part)
+            fields = {key: x[rows] for key, x in values.items()}
+            if output.suffix.lower() in PICTURES:
+                plot(space, fields, output, same_scale=True)
+            elif output.suffix.lower() in GEOTIFF:
+                write_map(folder, part, space, fields, output)
+            else:
+                write_vtu(space, fields, output)
+    if output:
         say(f"Wrote {output}")
-    else:
+    elif places:
         print_table({**places.given, **values})
+    else:
+        names = [dotted(name, region) for region in part.space.regions or [""]]
+        print_table({"unknown": np.array(names), **values})

@@ -1,7 +1,5 @@
 """`fespde estimate`."""
 
-import csv
-import io
 from collections.abc import Callable, Sequence
 from pathlib import Path
 
@@ -11,32 +9,41 @@ import numpy as np
 from ..errors import InputError
 from ..fem.space import FieldSpace
 from ..files.problem.run_folder import RunFolder
-from ..linalg.parallel import Array, total
-from .decisions import finished_run
-from .terminal import say
+from ..inference.core.posterior import scalar_estimates
+from ..linalg.parallel import Array, Indices, total
+from .decisions import field_of, finished_run, part_of
+from .terminal import print_table
 
 Quantity = Callable[[Array], float]
 
 
 def estimate(
-    folder: Path, flux: Sequence[str], average: Sequence[str | None], level: float
+    folder: Path,
+    flux: Sequence[str],
+    average: Sequence[str | None],
+    level: float,
+    unknown: str | None,
 ) -> None:
-    if not flux and not average:
-        raise InputError("name a quantity: --flux BOUNDARY, or --average [REGION].")
-    quantities: dict[str, Quantity] = {}
+    if not 0 < level < 1:
+        raise InputError(f"the level is a probability between 0 and 1, not {level:g}.")
     with finished_run(folder) as posterior:
+        estimates = scalar_estimates(posterior, level)
+        if not (flux or average or estimates):
+            raise InputError("name a quantity: --flux BOUNDARY, or --average [REGION].")
+        if average or unknown:
+            name, part = part_of(posterior, unknown)
+            if not average and isinstance(part.space, FieldSpace):
+                raise InputError(f"{unknown} is a field. Add --average [REGION].")
         if flux:
             model = RunFolder(folder).problem().model
-            posterior = posterior.on(model.space)
-            quantities |= {f"flux through {name}": _flux(model, name) for name in flux}
+            own, fluxes = posterior.on(model.space), {each: _flux(model, each) for each in flux}
+            estimates |= {f"flux through {k}": own.estimate(q, level) for k, q in fluxes.items()}
         for region in average:
-            name = f"average over {region}" if region else "average"
-            quantities[name] = _average(posterior.space, region)
-        estimates = {name: posterior.estimate(each, level) for name, each in quantities.items()}
-    rows = ([name, each.value, *(each.interval or ())] for name, each in estimates.items())
-    table = io.StringIO()
-    csv.writer(table, lineterminator="\n").writerows([["quantity", "median", "low", "high"], *rows])
-    say(table.getvalue().rstrip())
+            label = "average" + f" of {name}" * bool(name) + f" over {region}" * bool(region)
+            estimates[label] = part.estimate(_average(*field_of(name, part), region), level)
+    numbers = [[each.value, *(each.interval or [np.nan] * 2)] for each in estimates.values()]
+    columns = dict(zip(["median", "low", "high"], np.transpose(numbers), strict=True))
+    print_table({"quantity": np.array([*estimates]), **columns})
 
 
 def _flux(model: object, boundary: str) -> Quantity:
@@ -45,9 +52,9 @@ def _flux(model: object, boundary: str) -> Quantity:
     return lambda field: float(flux(field, boundary))
 
 
-def _average(space: FieldSpace, region: str | None) -> Quantity:
+def _average(space: FieldSpace, rows: Indices | slice, region: str | None) -> Quantity:
     cells = space.dx(space.mesh.region(region)) if region else space.dx
     v = firedrake.TestFunction(space.function_space)
     weights = np.array(firedrake.assemble(v * cells).dat.data_ro)
     weights /= total(space.comm, weights.sum())
-    return lambda field: float(space.layout.dot(weights, field))
+    return lambda field: float(space.layout.dot(weights, field[rows]))

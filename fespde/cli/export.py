@@ -7,17 +7,20 @@ import numpy as np
 from ..errors import InputError
 from ..files.images.maps import GEOTIFF
 from ..linalg.parallel import total
-from .decisions import finished_run, require_new, write_map
+from .decisions import field_of, finished_run, part_of, require_new, write_map
 from .terminal import say
 
 
-def export(folder: Path, output: Path, spacing: float | None, crs: str | None) -> None:
+def export(
+    folder: Path, output: Path, spacing: float | None, crs: str | None, unknown: str | None
+) -> None:
     if output.suffix.lower() not in GEOTIFF:
         raise InputError(f"end the name {output} with .tif.")
     require_new(output)
     with finished_run(folder) as posterior:
-        fields = {"mean": posterior.mean, "std": posterior.std, **posterior.fields}
-        comm = posterior.space.comm
-        known = {name: x for name, x in fields.items() if total(comm, np.isfinite(x).sum())}
-        write_map(folder, posterior, known, output, spacing, crs)
+        name, part = part_of(posterior, unknown)
+        space, rows = field_of(name, part)
+        fields = {"mean": part.mean, "std": part.std, **part.fields}
+        known = {k: x[rows] for k, x in fields.items() if total(space.comm, np.isfinite(x).sum())}
+        write_map(folder, part, space, known, output, spacing, crs)
     say(f"Wrote {output}, with the bands {', '.join(known)}.")

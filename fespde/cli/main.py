@@ -67,8 +67,10 @@ def build_parser() -> argparse.ArgumentParser:
     predict = command("predict", "print the field's mean and std at points, as CSV")
     predict.add_argument("folder", type=Path, metavar="DIR", help="the folder of a finished run")
     predict.add_argument("points", type=Path, metavar="POINTS.csv", help="a table of x,y[,z]")
+    _add_unknown(predict)
 
-    add = command("export", "write a 2D result's mean and std as a GeoTIFF").add_argument
+    export = command("export", "write a 2D result's mean and std as a GeoTIFF")
+    add = _add_unknown(export).add_argument
     add("folder", type=Path, metavar="DIR", help="the folder of a finished run")
     add("-o", "--output", type=Path, required=True, metavar="MAP.tif", help="a new file")
     add("--spacing", type=positive_number, metavar="WIDTH", help="the width of a pixel")
@@ -82,6 +84,8 @@ def build_parser() -> argparse.ArgumentParser:
         metavar="FIELD.csv",
         help="the true field as a table of x,y[,z],value (default: a draw from the prior)",
     )
+    text = "the truth of one unknown: a number, or a table for a field. It may be repeated"
+    simulate.add_argument("--truth", action="append", default=[], metavar="NAME=VALUE", help=text)
     simulate.add_argument(
         "--seed", type=natural_number, default=0, help="of the field and the noise (default: 0)"
     )
@@ -99,6 +103,12 @@ def build_parser() -> argparse.ArgumentParser:
     text = "where PETSc and MPI come from (default: conda if micromamba, mamba or conda is on PATH)"
     add("--with", dest="route", choices=["conda", "debian"], help=text)
     command("doctor", "say what is installed, try it out, and name the mend for what fails")
+    return parser
+
+
+def _add_unknown(parser: argparse.ArgumentParser) -> argparse.ArgumentParser:
+    text = "which unknown, if there are several (default: the main field)"
+    parser.add_argument("--unknown", metavar="NAME", help=text)
     return parser
 
 
@@ -130,13 +140,14 @@ def _add_decisions(command: Callable[[str, str], argparse.ArgumentParser]) -> No
     sample = run_command("sample", "write or print fields drawn from the posterior")
     sample.add_argument("--count", type=natural_number, help="default: all, or 4 in a picture")
     for parser in (exceedance, sample):
-        add = parser.add_mutually_exclusive_group(required=True).add_argument
+        add = _add_unknown(parser).add_mutually_exclusive_group().add_argument
         add(
             "-o", "--output", type=Path, metavar="FILE", help="a new .vtu, .tif, .png, .pdf or .svg"
         )
         add("--points", type=Path, metavar="POINTS.csv", help="print the values there, as CSV")
 
-    add = run_command("estimate", "print intervals for fluxes and averages, as CSV").add_argument
+    estimate = run_command("estimate", "print intervals for scalars, fluxes and averages, as CSV")
+    add = _add_unknown(estimate).add_argument
     add("--flux", action="append", default=[], metavar="BOUNDARY", help="the outflow through it")
     text = "the field's average over a region, or over the whole mesh"
     add("--average", action="append", nargs="?", default=[], metavar="REGION", help=text)

@@ -101,5 +101,8 @@ def _with_inputs(summary: Summary, problem: Problem, reading: float) -> Summary:
     seconds = {key: summary.seconds[key] + reading for key in ("setup", "total")}
     checks = [Check("input", False, message) for message in problem.warnings]
     return replace(
-        summary, seconds={**summary.seconds, **seconds}, checks=(*checks, *summary.checks)
+        summary,
+        main=problem.main,
+        seconds={**summary.seconds, **seconds},
+        checks=(*checks, *summary.checks),
     )

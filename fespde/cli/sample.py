@@ -12,7 +12,9 @@ from .decisions import PICTURES, write_or_print
 IN_A_PICTURE, MOST_IN_A_PICTURE = 4, 24
 
 
-def sample(folder: Path, count: int | None, output: Path | None, points: Path | None) -> None:
+def sample(
+    folder: Path, count: int | None, output: Path | None, points: Path | None, unknown: str | None
+) -> None:
     if output and output.suffix.lower() in PICTURES:
         count = IN_A_PICTURE if count is None else count
         if count > MOST_IN_A_PICTURE:
@@ -32,4 +34,4 @@ def sample(folder: Path, count: int | None, output: Path | None, points: Path | 
         chosen = np.linspace(0, held, count or held, endpoint=False).astype(int)
         return {f"sample_{number}": values[:, j] for number, j in enumerate(chosen, 1)}
 
-    write_or_print(folder, output, points, columns)
+    write_or_print(folder, output, points, unknown, columns)

@@ -1,30 +1,43 @@
 """`fespde simulate`."""
 
-from collections.abc import Sequence
+import math
+from collections.abc import Mapping, Sequence
 from functools import partial
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
 from ..atomic import write_text, writing
-from ..errors import InputError
+from ..errors import InputError, unknown_name
+from ..fem.space import FieldSpace
+from ..fem.unknowns import Block, blocks_of, dotted
 from ..files.problem.problem import Problem, read_problem
 from ..files.store.node_table import NodeTable
 from ..files.tables.field_table import read_field
 from ..files.tables.tables import AXES, to_csv
-from ..linalg.parallel import on_root, scale_rows
+from ..linalg.parallel import Array, on_root, scale_rows
 from ..models.observations import common_crs
-from ..priors.base.non_gaussian import left_out
+from ..priors.base.non_gaussian import latent_of, left_out
+from ..priors.base.protocol import guessed
 from .terminal import say, warn
 
-TRUE_FIELD = "true_field.csv"
+TRUE_VALUES = "true_values.csv"
 
 
-def simulate(path: Path, output: Path, field: Path | None, seed: int, noise: float | None) -> None:
+def simulate(
+    path: Path,
+    output: Path,
+    field: Path | None,
+    seed: int,
+    noise: float | None,
+    truth: Sequence[str],
+) -> None:
     problem = read_problem(path, points_only=True)
     space, rng = problem.space, np.random.default_rng(seed)
-    targets = [output / name for name in _file_names(problem)]
-    on_root(space.comm, lambda: _require_new([*targets, output / TRUE_FIELD]))
+    records = list(dict.fromkeys(map(_record_name, blocks_of(space))))
+    targets = [output / name for name in _file_names(problem, records)]
+    on_root(space.comm, lambda: _require_new([*targets, *(output / name for name in records)]))
     for each in problem.model.observations:
         if each.noise is None and noise is None:
             raise InputError(
@@ -32,15 +45,9 @@ def simulate(path: Path, output: Path, field: Path | None, seed: int, noise: flo
                 " --noise."
             )
     warn(problem.warnings)
-    if field is None:
-        truth = problem.prior.sample(rng, 1)[:, 0]
-        if guesses := [f"{k} = {h.value:.4g}" for k, h in left_out(problem.prior).items()]:
-            say(f"For what the prior leaves out, the draw takes {', '.join(guesses)}.")
-    else:
-        truth, notes = read_field(field, space, common_crs(problem.model.observations))
-        warn(notes)
+    vector = _truth(problem, _given(problem, field, truth), rng)
 
-    data, axes = problem.model.predict(truth).values, AXES[: space.mesh.dimension]
+    data = problem.model.predict(vector).values
     texts = {}
     for target, measurements in zip(targets, problem.measurements, strict=True):
         each = measurements.observations
@@ -48,17 +55,106 @@ def simulate(path: Path, output: Path, field: Path | None, seed: int, noise: flo
         std = np.full(len(exact), noise if each.noise is None else each.noise)
         values = exact + scale_rows(std, rng.standard_normal(exact.shape))
         texts[target] = measurements.to_csv(values)
-    nodes = NodeTable(space)
-    texts[output / TRUE_FIELD] = to_csv([*axes, "value"], [nodes.points, nodes.gather(truth)])
+    texts |= {output / name: text for name, text in _records(space, vector).items()}
     for target, text in texts.items():
         on_root(space.comm, partial(write_text, target, text))
     say(f"Wrote {', '.join(map(str, texts))}")
 
 
-def _file_names(problem: Problem) -> list[str]:
+def _given(problem: Problem, field: Path | None, truths: Sequence[str]) -> dict[str, Any]:
+    """The numbers and tables that the options give, by the name of a block or of a zone."""
+    blocks, given = blocks_of(problem.space), dict[str, Any]()
+    lone = {problem.main: "", "field": ""} if isinstance(problem.space, FieldSpace) else {}
+    zones = [dotted(b.name, region) for b in blocks for region in getattr(b.space, "regions", ())]
+    names = lone or {name: name for name in [*(block.name for block in blocks), *zones]}
+    pairs: list[tuple[str, float | Path]] = []
+    if field:
+        pairs.append((problem.main or max(blocks, key=lambda block: block.is_field).name, field))
+    for each in truths:
+        name, _, text = each.partition("=")
+        if not text:
+            raise InputError(f"--truth {each}: give NAME=NUMBER, or NAME=FIELD.csv.")
+        pairs.append((name, _number_or_file(text)))
+    for name, value in pairs:
+        if name not in names:
+            raise InputError(f"--truth: {unknown_name('name', name, names)}")
+        if names[name] in given:
+            raise InputError(f"the truth of {name} is given twice. Keep one.")
+        given[names[name]] = value
+    return given
+
+
+def _number_or_file(text: str) -> float | Path:
+    try:
+        return float(text) if math.isfinite(float(text)) else Path(text)
+    except ValueError:
+        return Path(text)
+
+
+def _truth(problem: Problem, given: Mapping[str, Any], rng: np.random.Generator) -> Array:
+    """What is not given is drawn from the prior."""
+    blocks, crs = blocks_of(problem.space), common_crs(problem.model.observations)
+    vector, drawn = np.zeros(problem.space.layout.size), list[Block]()
+    for block in blocks:
+        name, space, rows = block
+        regions = {
+            r: given.get(dotted(name, r), given.get(name)) for r in getattr(space, "regions", ())
+        }
+        value = {r: x for r, x in regions.items() if x is not None} or given.get(name)
+        if value is None:
+            drawn.append(block)
+        elif block.is_field and isinstance(value, Path):
+            vector[rows], notes = read_field(value, space, crs)
+            warn(notes)
+        else:
+            try:
+                vector[rows] = space.interpolate(str(value) if isinstance(value, Path) else value)
+            except InputError as error:
+                raise InputError(f"the truth of {name}: {error}") from None
+    if not drawn:
+        return vector
+    draw = problem.prior.sample(rng, 1)[:, 0]
+    for block in drawn:
+        vector[block.rows] = draw[block.rows]
+    owners = tuple(block.name.partition(".")[0] + "." * bool(block.name) for block in drawn)
+    left = {k: h.value for k, h in left_out(problem.prior).items() if k.startswith(owners)}
+    if guesses := [f"{name} = {value:.4g}" for name, value in left.items()]:
+        say(f"For what the prior leaves out, the draw takes {', '.join(guesses)}.")
+    vague = {key.partition(".")[0] for key in guessed(latent_of(problem.prior))}
+    warn(
+        f"{b.name} lacks a median or a std, so its draw is arbitrary. Give --truth {b.name}=NUMBER."
+        for b in drawn
+        if b.name in vague
+    )
+    return vector
+
+
+def _record_name(block: Block) -> str:
+    return f"true_{block.name or 'field'}.csv" if block.is_field else TRUE_VALUES
+
+
+def _records(whole: Any, vector: Array) -> dict[str, str]:
+    """A table of each true field, and one of the scalars in their own units."""
+    texts, numbers = {}, dict[str, float]()
+    for block in blocks_of(whole):
+        name, space, rows = block
+        if block.is_field:
+            nodes, axes = NodeTable(space), AXES[: space.mesh.dimension]
+            columns = [nodes.points, nodes.gather(vector[rows])]
+            texts[_record_name(block)] = to_csv([*axes, "value"], columns)
+        else:
+            names = [dotted(name, region) for region in space.regions or [""]]
+            numbers.update(zip(names, space.values(vector[rows]), strict=True))
+    if numbers:
+        columns = [np.array([*numbers]), np.array([*numbers.values()])]
+        texts[TRUE_VALUES] = to_csv(["unknown", "value"], columns)
+    return texts
+
+
+def _file_names(problem: Problem, taken: Sequence[str]) -> list[str]:
     """Each set's own name as a CSV file, numbered where names would clash."""
     names = [f"{each.path.stem}.csv" for each in problem.measurements]
-    if len({*names, TRUE_FIELD}) <= len(names):
+    if len({*names, *taken}) < len(names) + len(taken):
         return [f"{number}-{name}" for number, name in enumerate(names, 1)]
     return names
 

@@ -1,9 +1,13 @@
 """What commands print. Only rank 0 does."""
 
 import sys
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
+from typing import Any
 
 from mpi4py import MPI
+
+from ..errors import InputError, unknown_name
+from ..files.tables.tables import to_csv
 
 
 def say(line: str) -> None:
@@ -14,3 +18,26 @@ def say(line: str) -> None:
 def warn(messages: Iterable[str]) -> None:
     for message in messages if MPI.COMM_WORLD.rank == 0 else ():
         print(f"Warning: {message}", file=sys.stderr, flush=True)
+
+
+def print_table(columns: Mapping[str, Any]) -> None:
+    say(to_csv(list(columns), list(columns.values())).rstrip())
+
+
+def chosen_unknown(unknown: str | None, fields: Mapping[str, bool], main: str) -> str:
+    """The field, tensor's entry or scalar that --unknown stands for. A lone field's name is empty.
+
+    fields: of each of those, whether it is a field.
+    main: the model's name for its main unknown, if that is known.
+    """
+    if "" in fields:
+        if unknown not in (None, main, "field"):
+            raise InputError(f"--unknown: {unknown_name('name', unknown, [main or 'field'])}")
+        return ""
+    name = unknown or main or max(fields, key=fields.__getitem__)
+    if entries := [each for each in fields if each.startswith(f"{name}.")]:
+        name = entries[0]
+        warn([f"this is {name} of the tensor's logarithm. Choose from: {', '.join(entries)}."])
+    if name not in fields:
+        raise InputError(f"--unknown: {unknown_name('name', name, fields)}")
+    return name

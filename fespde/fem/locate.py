@@ -1,8 +1,11 @@
-"""Which cell of a distributed mesh holds each point, and where in it."""
+"""Which cell of a distributed mesh holds each point, and where in it.
+
+Importing this does not import Firedrake, so that points can be found in a stored mesh quickly.
+"""
 
 import hashlib
 from dataclasses import dataclass
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from mpi4py import MPI
@@ -10,13 +13,23 @@ from numpy.typing import ArrayLike, NDArray
 
 from ..errors import InputError
 from ..linalg.parallel import Array, Indices
-from .elements import tabulate
-from .mesh import Mesh
-from .mesh_data import REFERENCE_CELLS, monomials
-from .search import TIE, box_tree, nearby_order, search
+from .boundaries import describe_bounds
+from .mesh_data import REFERENCE_CELLS, ReferenceCell, monomials
+from .search import TIE, box_tree, compiled_search, nearby_order, search
+
+if TYPE_CHECKING:
+    from .mesh import Mesh
 
 REACH = 0.1  # how far outside the mesh a point may lie, in cell sizes |det J|^(1/d)
 _REMEMBERED = 4  # sets of points for each mesh
+
+
+class OutsideMesh(InputError):
+    """Points lie outside the mesh. `indices` are their rows."""
+
+    def __init__(self, message: str, indices: ArrayLike = ()) -> None:
+        super().__init__(message)
+        self.indices: Indices = np.asarray(indices, dtype=int)
 
 
 @dataclass(frozen=True)
@@ -33,25 +46,31 @@ class Locations:
 
 
 class Locator:
-    """The maps from the reference cell to this rank's cells, and their inverses."""
+    """The maps from the reference cell to this rank's cells, and their inverses.
 
-    def __init__(self, domain: Any) -> None:
-        self.comm, coordinates = domain.comm, domain.coordinates
-        name, degree = domain.ufl_cell().cellname, coordinates.ufl_element().degree()
-        self.cell = next(cell for cell in REFERENCE_CELLS.values() if cell.name == name)
-        self.dimension = d = self.cell.dimension
-        if degree > 2 or domain.geometric_dimension != d:
-            raise InputError("points can be located in flat meshes of first or second order only.")
-        points = coordinates.dat.data_ro_with_halos.reshape(-1, d)
+    nodes: (cells, nodes a cell, d), in the reference cell's order and from each cell's `origins`.
+        So they keep their digits in UTM coordinates.
+    points: all that this rank knows, for the mesh's bounds.
+    interpreted: up to so many points are found without compiled code.
+    """
+
+    def __init__(
+        self,
+        cell: ReferenceCell,
+        degree: int,
+        origins: Array,
+        nodes: Array,
+        points: Array,
+        comm: MPI.Comm,
+        interpreted: int = 0,
+    ) -> None:
+        self.comm, self.cell, self._interpreted = comm, cell, interpreted
+        self.dimension = d = cell.dimension
         ends = np.array([points.min(axis=0, initial=np.inf), -points.max(axis=0, initial=-np.inf)])
         self.bounds = self._least(ends).T * [1, -1]
 
-        # Positions relative to one of a cell's nodes keep their digits in UTM coordinates.
-        nodes = points[coordinates.cell_node_map().values]
-        origins = nodes[:, 0]
         self.exponents = self.cell.exponents(degree)
         places = self.cell.nodes[: len(self.exponents)]
-        nodes = tabulate(coordinates.function_space(), places)[..., 0] @ (nodes - origins[:, None])
         self.coefficients = np.linalg.inv(monomials(self.exponents, places)) @ nodes
 
         centre = places.mean(axis=0, keepdims=True)
@@ -77,6 +96,11 @@ class Locator:
         slopes = [monomials(self.exponents, places, axis) for axis in range(self.dimension)]
         return np.asarray(self.coefficients[cells].transpose(0, 2, 1) @ np.stack(slopes, axis=2))
 
+    def positions(self, cells: Indices, places: Array) -> Array:
+        """x at all the places, in each of the cells."""
+        relative = monomials(self.exponents, places) @ self.coefficients[cells]
+        return np.asarray(self.origins[cells, None, : self.dimension] + relative)
+
     def as_points(self, points: ArrayLike) -> Array:
         array = np.asarray(points, dtype=float)
         if array.ndim == 1 and (self.dimension == 1 or array.size in (0, self.dimension)):
@@ -96,16 +120,24 @@ class Locator:
             del self._known[next(iter(self._known))]
         return self._known[key]
 
+    def require(self, points: Array) -> Locations:
+        """The same, but points outside the mesh are refused."""
+        if not (locations := self.locate(points)).found.all():
+            raise _outside(points, np.flatnonzero(~locations.found), self.bounds)
+        return locations
+
     def _search(self, points: Array) -> Locations:
         cells, places = np.full(len(points), -1), np.zeros(points.shape)
         distances, priority = np.full((2, len(points)), np.inf)
         if self.tree is not None:
-            search(
-                _in_space(points), nearby_order(points, self.bounds), *self.tree,
-                self.boxes, self.origins, self.coefficients,
-                _in_space(self.exponents), self.dimension, self.cell.is_simplex,
-                self.rounding, self.reach, self.priority, cells, places, distances,
-            )  # fmt: skip
+            run = compiled_search() if len(points) > self._interpreted else search
+            with np.errstate(all="ignore"):
+                run(
+                    _in_space(points), nearby_order(points, self.bounds), *self.tree,
+                    self.boxes, self.origins, self.coefficients,
+                    _in_space(self.exponents), self.dimension, self.cell.is_simplex,
+                    self.rounding, self.reach, self.priority, cells, places, distances,
+                )  # fmt: skip
         # The ranks settle between their cells by the rule that each used among its own.
         mine = (cells >= 0) & (distances <= self._least(distances) * (1 + TIE))
         priority[mine] = self.priority[cells[mine]]
@@ -120,6 +152,16 @@ class Locator:
         return least
 
 
+def _outside(points: Array, indices: Indices, bounds: Array) -> OutsideMesh:
+    first = ", ".join(f"{x:.10g}" for x in points[indices[0]])
+    others = f", as do {len(indices) - 1} more of the {len(points)}" if len(indices) > 1 else ""
+    return OutsideMesh(
+        f"the point ({first}) lies outside the mesh{others}. The mesh spans "
+        f"{describe_bounds(bounds)}. Check the units and the order of the coordinates.",
+        indices,
+    )
+
+
 def _in_space(array: NDArray[Any]) -> NDArray[Any]:
     padded = np.zeros((*array.shape[:-1], 3), dtype=array.dtype)
     padded[..., : array.shape[-1]] = array
@@ -130,11 +172,28 @@ def locator_of(domain: Any) -> Locator:
     """The mesh's one locator, which lives as long as the mesh does."""
     cache: dict[str, Locator] = domain.geometric_shared_data_cache[__name__]
     if not cache:
-        cache["locator"] = Locator(domain)
+        cache["locator"] = _locator(domain)
     return cache["locator"]
 
 
-def inside(mesh: Mesh, points: ArrayLike) -> NDArray[np.bool_]:
+def _locator(domain: Any) -> Locator:
+    from .elements import tabulate
+
+    coordinates = domain.coordinates
+    name, degree = domain.ufl_cell().cellname, coordinates.ufl_element().degree()
+    cell = next(cell for cell in REFERENCE_CELLS.values() if cell.name == name)
+    if degree > 2 or domain.geometric_dimension != cell.dimension:
+        raise InputError("points can be located in flat meshes of first or second order only.")
+    points = coordinates.dat.data_ro_with_halos.reshape(-1, cell.dimension)
+    nodes, places = (
+        points[coordinates.cell_node_map().values],
+        cell.nodes[: len(cell.exponents(degree))],
+    )
+    relative = tabulate(coordinates.function_space(), places)[..., 0] @ (nodes - nodes[:, :1])
+    return Locator(cell, degree, nodes[:, 0], relative, points, domain.comm)
+
+
+def inside(mesh: "Mesh", points: ArrayLike) -> NDArray[np.bool_]:
     """Whether a `Probe` accepts each point. Every rank passes the same points."""
     locator = locator_of(mesh.domain)
     return locator.locate(locator.as_points(points)).found.copy()

@@ -6,23 +6,13 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy import sparse
 
-from ..errors import InputError
 from ..linalg.parallel import Array, Indices, Layout, total
-from .boundaries import describe_bounds
 from .elements import tabulate
-from .locate import Locations, Locator, inside, locator_of
+from .locate import Locations, Locator, OutsideMesh, inside, locator_of
 
 __all__ = ["OutsideMesh", "Probe", "inside"]
 
 _CHUNK = 20_000  # points tabulated at once
-
-
-class OutsideMesh(InputError):
-    """Points lie outside the mesh. `indices` are their rows."""
-
-    def __init__(self, message: str, indices: ArrayLike = ()) -> None:
-        super().__init__(message)
-        self.indices: Indices = np.asarray(indices, dtype=int)
 
 
 class Probe:
@@ -36,9 +26,7 @@ class Probe:
         spaces = [V.collapse() for V in function_space]
         locator = locator_of(spaces[0].mesh())
         self.comm, self.points = locator.comm, locator.as_points(points)
-        locations = locator.locate(self.points)
-        if not locations.found.all():
-            raise _outside(self.points, np.flatnonzero(~locations.found), locator.bounds)
+        locations = locator.require(self.points)
         sizes = [int(V.value_size) for V in spaces]
         self.components = sum(sizes)
         blocks = [
@@ -54,16 +42,6 @@ class Probe:
     def adjoint(self, weights: Array) -> Array:
         """The transpose of `evaluate`: this rank's dofs, from weights that all ranks share."""
         return np.asarray(self.matrix.T @ weights)
-
-
-def _outside(points: Array, indices: Indices, bounds: Array) -> OutsideMesh:
-    first = ", ".join(f"{x:.10g}" for x in points[indices[0]])
-    others = f", as do {len(indices) - 1} more of the {len(points)}" if len(indices) > 1 else ""
-    return OutsideMesh(
-        f"the point ({first}) lies outside the mesh{others}. The mesh spans "
-        f"{describe_bounds(bounds)}. Check the units and the order of the coordinates.",
-        indices,
-    )
 
 
 def evaluation_matrix(

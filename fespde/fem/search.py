@@ -1,13 +1,14 @@
-"""The compiled search for the cell that holds a point: a tree of boxes, then Newton's method.
+"""The search for the cell that holds a point: a tree of boxes, then Newton's method.
 
 Everything is padded to three dimensions. A cell's map is x(ξ) = origin + Σ coefficient ξ^exponent.
 """
 
 import math
+from collections.abc import Callable
+from functools import cache
 
 import numpy as np
 
-from ..linalg.compiled import kernel
 from ..linalg.parallel import Array, Indices
 
 TIE = 1e-6  # two cells are equally near to a point if their distances agree this closely
@@ -41,7 +42,15 @@ def nearby_order(points: Array, bounds: Array) -> Indices:
     return np.argsort(blocks.astype(np.uint16), kind="stable")
 
 
-@kernel
+@cache
+def compiled_search() -> Callable[..., None]:
+    """`search` as a kernel. For a few points, Python is done before numba has loaded."""
+    from ..linalg.compiled import kernel_calling
+
+    helpers = _in_box, _is_well_inside, _invert, _linearise, _determinant, _slide
+    return kernel_calling(helpers, search)
+
+
 def search(
     points: Array,
     order: Indices,
@@ -109,7 +118,6 @@ def search(
 _TARGET, _XI, _NEXT, _RESIDUAL, _POWERS = 3, 4, 5, 6, 7
 
 
-@kernel
 def _in_box(boxes: Array, b: int, points: Array, p: int) -> bool:
     inside = True
     for i in range(3):
@@ -117,7 +125,6 @@ def _in_box(boxes: Array, b: int, points: Array, p: int) -> bool:
     return inside
 
 
-@kernel
 def _is_well_inside(dimension: int, is_simplex: bool, work: Array) -> bool:
     """Whether ξ is so far from the facets that no other cell can hold the point."""
     low, high = 1.0, 0.0
@@ -127,7 +134,6 @@ def _is_well_inside(dimension: int, is_simplex: bool, work: Array) -> bool:
     return min(low, 1 - high) > 1e-3
 
 
-@kernel
 def _invert(
     coefficients: Array,
     c: int,
@@ -171,7 +177,6 @@ def _invert(
     return math.sqrt(work[_RESIDUAL, 0] ** 2 + work[_RESIDUAL, 1] ** 2 + work[_RESIDUAL, 2] ** 2)
 
 
-@kernel
 def _linearise(
     coefficients: Array, c: int, exponents: Indices, dimension: int, work: Array
 ) -> None:
@@ -193,7 +198,6 @@ def _linearise(
             work[2, j] += coefficient * g * u * v * work[_POWERS + g - 1, 2]
 
 
-@kernel
 def _determinant(rows: Array, a: int, b: int, c: int) -> float:
     return float(
         rows[a, 0] * (rows[b, 1] * rows[c, 2] - rows[b, 2] * rows[c, 1])
@@ -202,7 +206,6 @@ def _determinant(rows: Array, a: int, b: int, c: int) -> float:
     )
 
 
-@kernel
 def _slide(dimension: int, is_simplex: bool, work: Array) -> None:
     """Move the next ξ to the nearest point of the linearised cell, by descent along its edges."""
     for _ in range(200):

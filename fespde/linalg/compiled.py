@@ -1,9 +1,10 @@
 """The one way in which loops over unknowns are compiled."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from typing import Any, TypeVar, cast
 
 import numba
+from numba.extending import register_jitable
 
 F = TypeVar("F", bound=Callable[..., Any])
 
@@ -16,6 +17,13 @@ def _compiler(*liberties: str) -> Callable[[F], F]:
 def kernel(function: F) -> F:
     """Compile with numba and cache on disk. Sums keep their order: SIMD gathers are slower."""
     return _compiler("contract")(function)
+
+
+def kernel_calling(helpers: Iterable[Callable[..., Any]], function: F) -> F:
+    """A kernel from plain functions, which Python itself can still run."""
+    for helper in helpers:
+        register_jitable(fastmath={"contract"}, error_model="numpy")(helper)
+    return kernel(function)
 
 
 def dense_kernel(function: F) -> F:

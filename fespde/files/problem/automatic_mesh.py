@@ -102,7 +102,9 @@ class AutomaticMesh:
     @property
     def _kriging(self) -> bool:
         types = self.file.sections["model"].get("type"), self._prior.get("type", "matern")
-        return [str(each).lower() for each in types] == ["direct", "matern"]
+        degree = self._prior.get("degree", self.file.sections.get("field", {}).get("degree"))
+        lone = "unknowns" not in self.file.sections and degree != 0
+        return lone and [str(each).lower() for each in types] == ["direct", "matern"]
 
     @property
     def _layered(self) -> bool:

@@ -16,7 +16,7 @@ from ...text import decode, read_bytes
 from ..images.images import SUFFIXES
 from .keys import checked_keys
 
-SECTIONS = ("mesh", "field", "model", "prior", "observations", "inference")
+SECTIONS = ("mesh", "field", "model", "prior", "unknowns", "observations", "inference")
 # The models that need no real boundary, and so can do with a mesh that is made for the data.
 # Each has the quantity that its observations measure unless they name another.
 _FIELD_MODELS = {"direct": "field", "blur": "field", "radon": SINOGRAM}
@@ -89,6 +89,9 @@ class ProblemFile:
                 raise InputError(f"{path}: {unknown_name('section', name, SECTIONS)}")
             else:
                 raise InputError(f"{path}: the key '{name}' is in no section. Move it into one.")
+        for name, keys in sections.get("unknowns", {}).items():
+            if not isinstance(keys, dict):
+                raise InputError(f"{path}: put the keys of {name} below [unknowns.{name}].")
         file = cls(path, text, {"model": {"type": "direct"}} | sections)
         for header, missing in {
             "[[observations]]": "observations" not in sections,
@@ -107,7 +110,7 @@ class ProblemFile:
     @property
     def anisotropic(self) -> bool:
         """Whether the prior, or a part of it, has a range for each axis."""
-        tables = [self.sections.get("prior", {})]
+        tables = [self.sections.get(name, {}) for name in ("prior", "unknowns")]
         for keys in tables:
             tables += [each for each in keys.values() if isinstance(each, dict)]
         return any(k.get("anisotropic") is True or type(k.get("range")) is list for k in tables)
@@ -115,7 +118,7 @@ class ProblemFile:
     @property
     def states_lengths(self) -> bool:
         """Whether a key depends on the unit of the coordinates."""
-        tables = [self.sections.get(name, {}) for name in ("mesh", "prior")]
+        tables = [self.sections.get(name, {}) for name in ("mesh", "prior", "unknowns")]
         for keys in tables:
             tables += [each for each in keys.values() if isinstance(each, dict)]
         lengths = any(keys.keys() & {"range", "margin", "where", "delta"} for keys in tables)
@@ -126,14 +129,21 @@ class ProblemFile:
         return str(self.sections["model"].get("type")).lower() in _FIELD_MODELS
 
     @property
+    def takes_one_field(self) -> bool:
+        return str(self.sections["model"].get("type")).lower() in ("blur", "radon")
+
+    @property
     def own_model(self) -> bool:
         return ":" in str(self.sections["model"].get("type"))
 
     @contextmanager
     def section(self, name: str) -> Iterator[dict[str, Any]]:
         """A copy of a section's keys. Bad input inside the block is blamed on that section."""
+        keys = self.sections
+        for part in name.split("."):
+            keys = keys.get(part, {})
         with self._blaming(f"[{name}]"):
-            yield dict(self.sections.get(name, {}))
+            yield dict(keys)
 
     @property
     def sources(self) -> list[Source | ImageSource]:

@@ -41,7 +41,7 @@ class Picture:
     def write(self, folder: Path) -> list[Path]:
         """Turn the channels' results into those images that are not there yet. Collective."""
         posteriors, paths = (
-            [load(folder / name, self.grid.comm) for name in self.channels],
+            [load(folder / name, self.grid.comm).main for name in self.channels],
             self.written(folder),
         )
         for name, path in self.outputs(folder).items():

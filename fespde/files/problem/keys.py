@@ -44,6 +44,14 @@ def checked_keys(
     return {key: _checked(key, value, hints.get(key, Any)) for key, value in keys.items()}
 
 
+def choose(keys: dict[str, Any], key: str, among: Mapping[str, Any], default: str) -> str:
+    """Take from `keys` the one that says which function takes the others."""
+    name = keys.pop(key, default)
+    if not isinstance(name, str) or name.lower() not in among:
+        raise InputError(unknown_name(key, name, among))
+    return name.lower()
+
+
 def _hints(function: Callable[..., Any]) -> dict[str, Any]:
     # A user's annotations may name what is imported for the type checker only.
     with suppress(NameError, TypeError):

@@ -6,10 +6,9 @@ needs no change here, and a new type needs one line.
 
 import inspect
 import warnings
-from collections.abc import Callable, Iterator, Mapping, Sequence
-from contextlib import contextmanager
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
-from functools import partial
+from functools import cache, partial
 from pathlib import Path
 from typing import Any, TypeVar
 
@@ -17,37 +16,31 @@ import numpy as np
 from mpi4py import MPI
 from pydantic import NonNegativeInt
 
-from ...errors import InputError, unknown_name
+from ...errors import InputError
 from ...fem import shapes
+from ...fem.locate import locator_of
 from ...fem.memory import require_memory
 from ...fem.mesh import Mesh
-from ...fem.probe import OutsideMesh, Probe
 from ...fem.readers.files import read_mesh
 from ...fem.readers.formats import companions
 from ...fem.scattered import checked_points, mesh_around
 from ...fem.space import FieldSpace
 from ...inference.infer import METHODS, default_method, require_suited
-from ...linalg.parallel import Indices, on_root
+from ...linalg.parallel import on_root
 from ...models.protocol import Model
-from ...priors.base.non_gaussian import NonCentred
-from ...priors.base.protocol import Prior
-from ...priors.layered.deep import Deep
-from ...priors.layered.fourier import FourierLayers
-from ...priors.level_set import LevelSet
-from ...priors.spde.laplacian import Laplacian
-from ...priors.spde.matern import Matern
-from ...priors.spde.regional import Regional
-from ...priors.symbols.pseudo_differential import PseudoDifferential
+from ...priors.base.non_gaussian import AnyPrior
 from ..tables.field_table import read_field
 from ..tables.measurements import Measurements
-from ..tables.tables import list_lines
+from ..tables.outside import outside_mesh
 from .automatic_mesh import AutomaticMesh, MeshPlan
 from .file import ImageSource, ProblemFile, SinogramSource, Source
 from .images import Picture, read_picture
-from .keys import checked_keys
+from .keys import checked_keys, choose
 from .models import find_model
+from .priors import PriorBuilder
 from .sinograms import mesh_for_rays, read_sinogram
 from .table_reader import TableReader
+from .unknowns import Unknown, unknowns_of
 
 T = TypeVar("T")
 SHAPES: dict[str, Callable[..., Mesh]] = {
@@ -56,21 +49,15 @@ SHAPES: dict[str, Callable[..., Mesh]] = {
     "box": shapes.box,
     "shell": shapes.shell,
 }
-PRIORS: dict[str, Callable[..., Prior | NonCentred]] = {
-    "matern": Matern,
-    "laplacian": Laplacian,
-    "regional": Regional,
-    "pseudo-differential": PseudoDifferential,
-    "level-set": LevelSet,
-    "deep": Deep,
-    "fourier-layers": FourierLayers,
-}
 
 
 @dataclass(frozen=True, eq=False)
 class Problem:
     """All that `infer` needs.
 
+    space: the main field's if that is the only unknown, and otherwise the `Unknowns`.
+    main: what the model calls its main unknown; empty if that is not inferred.
+    priors: the type of each unknown's prior, by its name.
     factory: the model as a function of a space and observations.
     types: the name of the "model", the "prior" and the "method".
     inputs: every file that was read, the problem file first.
@@ -80,11 +67,13 @@ class Problem:
     """
 
     file: ProblemFile
-    space: FieldSpace
+    space: Any
+    main: str
+    priors: Mapping[str, str]
     measurements: Sequence[Measurements]
     model: Model
     factory: Callable[..., Model]
-    prior: Prior | NonCentred
+    prior: AnyPrior
     method: Any
     seed: int
     types: Mapping[str, str]
@@ -112,41 +101,24 @@ def read_problem(
     file = on_root(MPI.COMM_WORLD, lambda: ProblemFile.read(path))
     builder = _Builder(file, comm)
     factory, sources = builder.model_factory(), file.sources
+    unknowns = unknowns_of(file, getattr(factory.func, "unknowns", None))
     mesh = None if file.leaves_mesh_open else builder.mesh()
     measurements = [builder.measurements(each, mesh, points_only, channel) for each in sources]
     builder.require_one_map(measurements)
-    mesh = mesh or builder.mesh_for(measurements, plan or MeshPlan())
-    with file.section("field") as keys:
-        space = builder.call(FieldSpace, keys, mesh)
-    data = sum(each.observations.size for each in measurements)
-    require_memory(comm, space.unknowns, mesh.cell, space.degree, data)
-    prior = builder.prior(space)
+    if not mesh and ("mesh" in file.sections or any(each.needs_mesh(file) for each in unknowns)):
+        mesh = builder.mesh_for(measurements, plan or MeshPlan())
+    prior = builder.prior(unknowns, mesh, sum(each.observations.size for each in measurements))
     for each in measurements:
-        if each.observations.placed:
+        if mesh and each.observations.placed:
             with outside_mesh(each.path, each.lines):
-                Probe(space.function_space, each.observations.points)
-    model = builder.model(factory, space, measurements)
+                locator = locator_of(mesh.domain)
+                locator.require(locator.as_points(each.observations.points))
+    model = builder.model(factory, prior.space, measurements)
     method, seed = builder.method(prior, model)
     records = builder.types, builder.inputs, builder.warnings, builder.picture, builder.automatic
-    return Problem(file, space, measurements, model, factory, prior, method, seed, *records)
-
-
-@contextmanager
-def outside_mesh(path: Path, lines: Indices) -> Iterator[None]:
-    """Name the points that the block finds outside the mesh by their lines in a table."""
-    try:
-        yield
-    except OutsideMesh as error:
-        where = f", {list_lines(lines[error.indices].tolist())}" if len(lines) else ""
-        raise InputError(f"{path}{where}: {error}") from None
-
-
-def _choose(keys: dict[str, Any], key: str, among: Mapping[str, Any], default: str) -> str:
-    """Take from `keys` the one that says which function takes the others."""
-    name = keys.pop(key, default)
-    if not isinstance(name, str) or name.lower() not in among:
-        raise InputError(unknown_name(key, name, among))
-    return name.lower()
+    main = next((each.name for each in unknowns if each.main), "")
+    built = prior.space, main, builder.priors, measurements, model, factory, prior, method, seed
+    return Problem(file, *(*built, *records))
 
 
 def _require_one(keys: Mapping[str, Any], examples: Mapping[str, str]) -> None:
@@ -167,6 +139,7 @@ class _Builder:
         self.file, self.comm = file, comm
         self.inputs = [file.path]
         self.types: dict[str, str] = {}
+        self.priors: dict[str, str] = {}
         self.warnings: list[str] = []
         self.picture: Picture | None = None
         self.tables = TableReader(file)
@@ -187,7 +160,7 @@ class _Builder:
         keys: Mapping[str, Any],
         given: int,
         elsewhere: Sequence[str],
-    ) -> Callable[..., T]:
+    ) -> partial[T]:
         """An argument that is annotated as a Path is an input file beside the problem file."""
         arguments = checked_keys(function, keys, given, elsewhere)
         paths = {k: self.input(value) for k, value in arguments.items() if isinstance(value, Path)}
@@ -203,7 +176,7 @@ class _Builder:
             warnings.simplefilter("always", UserWarning)
             _require_one(keys, {"file": "aquifer.msh", "shape": "rectangle"})
             if "shape" in keys:
-                shape = _choose(keys, "shape", SHAPES, "")
+                shape = choose(keys, "shape", SHAPES, "")
                 mesh = self.call(SHAPES[shape], keys, elsewhere=["shape"])
             else:
                 path = self.input(str(keys.pop("file")))
@@ -217,11 +190,14 @@ class _Builder:
         with self.file.section("mesh") as keys:
             if rays := [m.observations.points for m in measurements if m.observations.along_rays]:
                 return self.call(mesh_for_rays, keys, np.vstack(rays))
-            points = [each.observations.points for each in measurements]
-            if len({each.shape[1] for each in points}) > 1:
-                found = (
-                    f"{m.path.name} is {m.observations.points.shape[1]}D" for m in measurements
+            if not (placed := [each for each in measurements if each.observations.placed]):
+                raise InputError(
+                    f"{measurements[0].path.name} has no coordinates to make a mesh around. Give a"
+                    ' mesh, or name them, as in columns = { x = "East", y = "North" }.'
                 )
+            points = [each.observations.points for each in placed]
+            if len({each.shape[1] for each in points}) > 1:
+                found = (f"{m.path.name} is {m.observations.points.shape[1]}D" for m in placed)
                 raise InputError(f"{', '.join(found)}. Give every table the same coordinates.")
             if self.picture and not keys:
                 return self.picture.grid.space.mesh
@@ -230,25 +206,20 @@ class _Builder:
             self.automatic = AutomaticMesh(self.file, keys, x, plan)
             return mesh_around(x, **self.automatic.mesh_keys, comm=self.comm)
 
-    def prior(self, space: FieldSpace) -> Prior | NonCentred:
-        with self.file.section("prior") as keys:
-            return self._prior((self.automatic.prior_keys if self.automatic else {}) | keys, space)
+    def prior(self, unknowns: Sequence[Unknown], mesh: Mesh | None, data: int) -> AnyPrior:
+        @cache
+        def space(degree: int) -> FieldSpace:
+            assert mesh
+            return FieldSpace(mesh, degree)
 
-    def _prior(self, keys: dict[str, Any], space: FieldSpace) -> Prior | NonCentred:
-        name = _choose(keys, "type", PRIORS, "matern")
-        if PRIORS[name] is not LevelSet:
-            self.types["prior"] = name
-            return self.call(PRIORS[name], self.fields(keys, space), space, elsewhere=["type"])
-        if not isinstance(table := keys.pop("base", {}), dict):
-            raise InputError("base is the prior that is cut. Put its keys below [prior.base].")
-        if misplaced := keys.keys() & {"range", "std", "mean", "smoothness", "angle"}:
-            raise InputError(f"move '{min(misplaced)}' below [prior.base], the prior that is cut.")
-        try:
-            base = self._prior(dict(table), space)
-        except InputError as error:
-            raise InputError(f"in [prior.base], {error}") from None
-        self.types["prior"] = f"{name} of {self.types['prior']}"
-        return self.call(LevelSet, self.fields(keys, space), base, elsewhere=["type", "base"])
+        if self.automatic and (keys := self.automatic.prior_keys):
+            unknowns = [replace(each, defaults={**each.defaults, **keys}) for each in unknowns]
+        priors = PriorBuilder(self.file, mesh, self.call, self.fields, space)
+        if mesh:
+            require_memory(self.comm, space(priors.degree).unknowns, mesh.cell, priors.degree, data)
+        prior = priors.prior(unknowns)
+        self.priors, self.types["prior"] = priors.types, "; ".join(priors.types.values())
+        return prior
 
     def fields(self, value: Any, space: FieldSpace) -> Any:
         """`value`, with each { file = "table.csv" } in it read as a field."""
@@ -296,7 +267,7 @@ class _Builder:
                 ' their projection in its [[observations]], as in crs = "EPSG:32633".'
             )
 
-    def model_factory(self) -> Callable[..., Model]:
+    def model_factory(self) -> partial[Model]:
         with self.file.section("model") as keys:
             _require_one(keys, {"type": "darcy"})
             name = self.types["model"] = str(keys.pop("type"))
@@ -309,7 +280,7 @@ class _Builder:
             return self.bound(factory, keys, 2, ["type"])
 
     def model(
-        self, factory: Callable[..., Model], space: FieldSpace, measurements: Sequence[Measurements]
+        self, factory: Callable[..., Model], space: Any, measurements: Sequence[Measurements]
     ) -> Model:
         observations = [each.observations for each in measurements]
         names = [each.name for each in observations]
@@ -324,11 +295,11 @@ class _Builder:
                 raise InputError(f"{name} must return a model, not {type(model).__name__}.")
             return model
 
-    def method(self, prior: Prior | NonCentred, model: Model) -> tuple[Any, int]:
+    def method(self, prior: AnyPrior, model: Model) -> tuple[Any, int]:
         default = default_method(prior, model)
         default_name = next(name for name, method in METHODS.items() if method is default)
         with self.file.section("inference") as keys:
-            name = self.types["method"] = _choose(keys, "method", METHODS, default_name)
+            name = self.types["method"] = choose(keys, "method", METHODS, default_name)
             seed = self.call(_seeded, {"seed": keys.pop("seed", 0)})
             method: Any = self.call(METHODS[name], keys, elsewhere=["method", "seed"])
             require_suited(prior, model, method)

@@ -11,7 +11,7 @@ from ...linalg.parallel import on_root
 from ..tables.coordinates import Frame, find_axes
 from ..tables.measurements import Measurements, read_measurements
 from ..tables.projection import map_of
-from ..tables.tables import Table
+from ..tables.tables import AXES, GLOBE, Table
 from .file import ProblemFile, Source
 from .models import installed_model
 
@@ -44,6 +44,8 @@ class TableReader:
     def interpret(
         self, table: Table, source: Source, dimension: int | None, points_only: bool
     ) -> Measurements:
+        if self.file.own_model and _has_no_places(table):
+            dimension = 0
         frame = Frame(
             dimension,
             self.crs or self._stated_crs(),
@@ -85,6 +87,12 @@ def read_ahead(path: Path, points_only: bool) -> Iterator[None]:
 
 def _table(file: ProblemFile, source: Source) -> Table:
     return Table.read(file.locate(source.file), source.columns, source.decimal, source.sheet)
+
+
+def _has_no_places(table: Table) -> bool:
+    """Whether its readings belong to times or wells alone."""
+    has = {role for role in (*AXES, *GLOBE, "time", "well") if table.find(role) is not None}
+    return bool(has) and has <= {"time", "well"}
 
 
 def _try_tables(file: ProblemFile, points_only: bool) -> None:

@@ -4,7 +4,7 @@ import io
 from collections.abc import Iterator, Mapping
 from contextlib import ExitStack, contextmanager
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import h5py
 import numpy as np
@@ -13,6 +13,9 @@ from ...atomic import replacing
 from ...errors import InputError
 from ...fem.mesh_data import REFERENCE_CELLS, MeshData
 from ...linalg.parallel import Indices
+
+if TYPE_CHECKING:
+    from ...priors.spde.kriging import Kriging
 
 RESULT, FORMAT, VERSION = "result.h5", "fespde result", 2
 FIELDS = ("mean", "std", "prior_std")
@@ -140,3 +143,9 @@ def read_mesh(mesh: h5py.Group) -> MeshData:
         raise ValueError(f"unknown cell type '{cell_type}'")
     points, cells = mesh["points"][()], mesh["cells"][()]
     return MeshData(points, cells, cell_type, named("boundaries"), named("regions"))
+
+
+def read_kriging(file: h5py.File) -> "Kriging":
+    from ...priors.spde.kriging import Kriging  # it imports much of SciPy
+
+    return Kriging(**{key: each[()] for key, each in file["kriging"].items()})

@@ -24,7 +24,6 @@ from ...fem.unknowns import Block, Scalars, TensorSpace, Unknowns, blocks_of, do
 from ...inference.core.posterior import Fit, Posterior
 from ...linalg.parallel import Array, Indices, on_root
 from ...models.observations import Observations
-from ...priors.spde.kriging import Kriging
 from . import layout
 from .layout import FIELDS, FORMAT, VERSION, add_group, batches, numbered
 from .node_table import NodeTable, Rows
@@ -230,7 +229,7 @@ def _read_records(
         "history": history_from_json(file["history"].asstr()[()]),
     }
     if "kriging" in file:
-        records["kriging"] = Kriging(**{key: each[()] for key, each in file["kriging"].items()})
+        records["kriging"] = layout.read_kriging(file)
     entries = {name: _Entry.of(group) for name, group in groups.items()}
     if len({entry.samples for entry in entries.values()}) != 1:
         raise ValueError("some of its unknowns or their samples are missing")

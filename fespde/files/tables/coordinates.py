@@ -183,9 +183,9 @@ class Places:
     warnings: list[str]
 
 
-def read_points(path: Path, bounds: Array, crs: str = "") -> Places:
-    """The point in every row of a table, for a mesh with these bounds in this projection."""
-    table, frame = Table.read(path), Frame(len(bounds), crs)
+def read_points(path: Path, bounds: Array | None, crs: str = "") -> Places:
+    """The point in every row of a table, for a mesh, if any, with these bounds and projection."""
+    table, frame = Table.read(path), Frame(None if bounds is None else len(bounds), crs)
     axes = find_axes(table, frame.dimension, prefer_globe=bool(crs))
     if not in_degrees(table, axes):
         table.require_one_unit(axes.values())
@@ -195,7 +195,7 @@ def read_points(path: Path, bounds: Array, crs: str = "") -> Places:
     for row in np.flatnonzero(np.isnan(given).any(axis=1)).tolist():
         raise table.error("a coordinate is missing. Fill it in, or remove the row.", row)
     own, flat = table.sheet.crs, given[:, :2]
-    if crs and not own and (abs(flat) <= [360, 90]).all():
+    if bounds is not None and crs and not own and (abs(flat) <= [360, 90]).all():
         beyond = ((flat < bounds[:2, 0]) | (flat > bounds[:2, 1])).any(axis=1)
         own = projection.DEGREES if beyond.all() else ""
     located = locate(table, axes, given, np.arange(len(given)), own, frame)

@@ -12,15 +12,15 @@ from scipy.special import ndtr, ndtri
 
 from ...errors import InputError, unknown_name
 from ...fem.locate import locator_of
-from ...fem.probe import Probe, inside
+from ...fem.probe import Probe
 from ...fem.space import FieldSpace
 from ...fem.unknowns import Block, Scalars, Unknowns, blocks_of, dotted
 from ...linalg.parallel import Array
 from ...models.observations import Observations
 from ...priors.spde.kriging import Kriging
+from .pointwise import GIVEN_MEAN, covered_points, kriged_at, moments_at
 
 _FIELDS = ("mean", "std", "prior_std", "samples")
-GIVEN_MEAN = "prior_mean"  # among the fields, where `kriging` is of the departures from it
 
 
 @dataclass(frozen=True)
@@ -61,6 +61,7 @@ class Summary:
     gaussian: whether the mean and std tell the whole of each node's posterior. If not, samples do.
     chains: how many Markov chains the samples come from, one after another; 0 if from none.
     estimates: the median and 95% interval of each scalar unknown, in its own units.
+    main: what the model calls its main unknown, where a problem file has told.
     """
 
     method: str
@@ -77,6 +78,7 @@ class Summary:
     gaussian: bool = True
     chains: int = 0
     estimates: Mapping[str, Estimate] = field(default_factory=dict)
+    main: str = ""
 
     @property
     def warnings(self) -> list[str]:
@@ -125,6 +127,8 @@ class Posterior:
         known = {block.name or "field": block for block in blocks_of(self.space)}
         if isinstance(whole := self.space, Unknowns):
             known = {key: Block(key, whole[key], whole.rows[key]) for key in whole} | known
+        elif self.summary.main:
+            known[self.summary.main] = known["field"]
         if name not in known:
             raise InputError(unknown_name("name", name, known))
         prefix, space, rows = known[name]
@@ -138,9 +142,11 @@ class Posterior:
 
     @property
     def main(self) -> "Posterior":
-        """The first field's part, or the first scalar's if there is no field."""
+        """The model's main unknown, or else the first field, or else the first scalar."""
         if not isinstance(self.space, Unknowns):
             return self
+        if self.summary.main in self.space.parts:
+            return self[self.summary.main].main
         return self[max(blocks_of(self.space), key=lambda block: block.is_field).name]
 
     def _probe(self, points: Array) -> Any:
@@ -157,30 +163,16 @@ class Posterior:
     def predict(self, points: Array) -> tuple[Array, Array]:
         """The mean and std of the field at any points in the mesh, on every rank."""
         if self.kriging:
-            return self._kriged(self.kriging, self.covered(points))
-        own, probe = self.main, self._probe(points)
-        mean = probe(own.mean)
-        if own.samples.shape[1] < 2:
-            return mean, np.full_like(mean, np.nan)
-        # The samples know how a cell's nodes vary together; the nodal std corrects their scale.
-        spread = own.samples.std(axis=1)
-        correction = np.divide(own.std, spread, out=np.ones_like(spread), where=spread > 0)
-        return mean, probe(own.samples).std(axis=1) * probe(correction)
+            rows, given = self.covered(points), self.fields.get(GIVEN_MEAN)
+            offset = 0.0 if given is None else self._probe(rows)(given)
+            return kriged_at(self.kriging, rows, offset, self.samples.shape[1])
+        own = self.main
+        return moments_at(self._probe(points), own.mean, own.std, own.samples)
 
     def covered(self, points: Array) -> Array:
         """The points as rows. Refuses those outside the mesh, unless kriging reaches them."""
-        if self.kriging and GIVEN_MEAN not in self.fields:
-            rows = locator_of(self.space.mesh.domain).as_points(points)
-            if np.all(self.kriging.reaches(rows) | inside(self.space.mesh, rows)):
-                return rows
-        return Probe(self.main.space.function_space, points).points
-
-    def _kriged(self, kriging: Kriging, points: Array) -> tuple[Array, Array]:
-        means, std = kriging.predict(points)
-        mean = means.mean(axis=1)
-        if GIVEN_MEAN in self.fields:
-            mean += Probe(self.space.function_space, points).evaluate(self.fields[GIVEN_MEAN])
-        return mean, std if self.samples.shape[1] else np.full_like(std, np.nan)
+        locator = locator_of(self.space.mesh.domain)
+        return covered_points(locator, points, None if GIVEN_MEAN in self.fields else self.kriging)
 
     def exceedance(
         self, threshold: float, *, below: bool = False, points: Array | None = None
@@ -345,16 +337,16 @@ class Posterior:
             )
 
 
-def scalar_estimates(posterior: Posterior) -> dict[str, Estimate]:
-    """Each scalar's median and 95% interval, in its own units. A zone's name is dotted."""
-    estimates = {}
+def scalar_estimates(posterior: Posterior, level: float = 0.95) -> dict[str, Estimate]:
+    """Each scalar's median and central interval, in its own units. A zone's name is dotted."""
+    estimates, shares = {}, [(1 - level) / 2, 0.5, (1 + level) / 2]
     for name, space, _ in blocks_of(posterior.space):
         if not isinstance(space, Scalars):
             continue
         part = posterior[name]
-        ends = part.mean + np.outer(ndtri([0.025, 0.5, 0.975]), np.nan_to_num(part.std))
+        ends = part.mean + np.outer(ndtri(shares), np.nan_to_num(part.std))
         if posterior.summary.chains:
-            ends = np.quantile(part.samples, [0.025, 0.5, 0.975], axis=1, method="weibull")
+            ends = np.quantile(part.samples, shares, axis=1, method="weibull")
         rows = (np.exp(ends) if space.positive else ends).T.tolist()
         for region, (low, median, high) in zip(space.regions or [""], rows, strict=True):
             estimates[dotted(name, region)] = Estimate(median, (low, high) if low < high else None)

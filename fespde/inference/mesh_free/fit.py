@@ -19,7 +19,8 @@ from ...priors.spde.stationary import Stationary
 from ..checks.between_nodes import reads_field, unresolved_variance
 from ..checks.residuals import fit_checks
 from ..core.method import ErrorBars, Outcome
-from ..core.posterior import GIVEN_MEAN, Check
+from ..core.pointwise import GIVEN_MEAN
+from ..core.posterior import Check
 from ..core.run import Run, Step
 from ..core.target import Target
 from ..learning.evidence import Evidence
