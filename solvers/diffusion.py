@@ -22,6 +22,7 @@ import fespde
 from fespde import Array
 
 from .conditions import Conditions
+from .medium import UNKNOWNS, Medium
 
 
 class Diffusion:
@@ -29,41 +30,48 @@ class Diffusion:
 
     `pressure` and `flux` (the outward u·n) map boundaries to numbers or UFL expressions; the rest
     of the boundary is closed. If no boundary has a pressure, the mean of p is zero.
-    Observations are of "pressure", "velocity" or "field".
+    The unknowns, the quantities, `anisotropy`, `permeability` and `mesh` are as for `Darcy`.
     """
+
+    unknowns = UNKNOWNS
 
     def __init__(
         self,
-        space: fespde.FieldSpace,
+        space: Any,
         observations: Sequence[fespde.Observations] = (),
         *,
         source: Any = 0.0,
         pressure: Mapping[str | int, Any] | None = None,
         flux: Mapping[str | int, Any] | None = None,
+        anisotropy: Any = None,
+        permeability: float | None = None,
         degree: int = 2,
         solver_options: Mapping[str, Any] | None = None,
+        mesh: fespde.Mesh | None = None,
     ) -> None:
         if type(degree) is not int or not 1 <= degree <= 4:
             raise fespde.InputError(f"the pressure's degree must be 1 to 4, not {degree!r}.")
+        self._medium = medium = Medium(space, mesh, permeability, anisotropy)
+        self._given = None if permeability is None else Constant(permeability)
         given = ({} if each is None else each for each in (pressure, flux))
-        self._conditions = conditions = Conditions(space.mesh, source, *given)
-        self._dx = dx(space.mesh.domain, degree=2 * degree)
-        self._V = V = FunctionSpace(space.mesh.domain, "CG", degree)
+        conditions = Conditions(medium.mesh, source, *given, unknown_source=bool(medium.source))
+        self._conditions, self._dx = conditions, dx(medium.mesh.domain, degree=2 * degree)
+        self._V = V = FunctionSpace(medium.mesh.domain, "CG", degree)
         self._bcs = {n: DirichletBC(V, p, n) for n, p in conditions.pressure.items()}
         self._pde = fespde.PDE(
-            space,
+            medium.unknowns,
             observations,
             V,
             self._residual,
             list(self._bcs.values()),
             quantities={
                 "pressure": lambda p, x: p + Constant(conditions.datum) if conditions.datum else p,
-                "velocity": _velocity,
+                "velocity": self._velocity,
             },
             zero_mean=None if self._bcs else V,
             solver_options=solver_options,
         )
-        self.space, self.observations, self.linear = space, self._pde.observations, False
+        self.space, self.observations, self.linear = space, self._pde.observations, self._pde.linear
 
     def predict(self, field: Array, tolerance: float = 1e-10) -> fespde.Prediction:
         prediction: fespde.Prediction = self._pde.predict(field, tolerance)
@@ -71,15 +79,14 @@ class Diffusion:
 
     def solve(self, field: Array | float) -> tuple[Function, Function]:
         """The velocity and the pressure."""
-        p, mesh = self._pde.solve(field), self.space.mesh.domain
-        x = self.space.function(self.space.interpolate(field))
-        U = VectorFunctionSpace(mesh, "DG", self._V.ufl_element().degree())
-        u = Function(U, name="velocity").interpolate(_velocity(p, x))
+        p = self._pressure(field)
+        U = VectorFunctionSpace(self._V.mesh(), "DG", self._V.ufl_element().degree())
+        u = Function(U, name="velocity").interpolate(self._velocity(p, self._x))
         return u, Function(self._V, name="pressure").assign(p + self._conditions.datum)
 
     def flux(self, field: Array | float, boundary: str | int) -> float:
         """The outflow ∫ u·n through a boundary. The outflows add up to the source exactly."""
-        conditions, parts = self._conditions, self.space.mesh.boundary(boundary)
+        conditions, parts = self._conditions, self._medium.mesh.boundary(boundary)
         given = {n: g for n, g in conditions.flux.items() if n in parts}
         outflow = conditions.integral(given, conditions.ds)
         if not (held := tuple(n for n in parts if n in self._bcs)):
@@ -91,19 +98,32 @@ class Diffusion:
             counts[bc.nodes] += 1
             w.dat.data_with_halos[bc.nodes] += n in held
         w.dat.data_with_halos[:] /= np.maximum(counts, 1)
-        p, x = self._pde.solve(field), self.space.function(self.space.interpolate(field))
-        un, ds = dot(_velocity(p, x), FacetNormal(self.space.mesh.domain)), conditions.ds
+        p, x = self._pressure(field), self._x
+        un, ds = dot(self._velocity(p, x), FacetNormal(self._V.mesh())), conditions.ds
         form = un * ds(held) - un * w * ds(tuple(self._bcs)) - self._residual(p, w, x)
         return outflow + float(assemble(form))
 
+    def _pressure(self, field: Array | float) -> Function:
+        # An array is the vector already; positive zones would take its logarithm again.
+        is_vector = isinstance(field, np.ndarray)
+        return self._pde.solve(field if is_vector else self.space.interpolate(field))
+
     def _residual(self, p: Any, v: Any, x: Any) -> Any:
         conditions = self._conditions
+        self._x = x  # which holds the unknowns of the latest solve
         return (
-            -dot(_velocity(p, x), grad(v)) * self._dx
+            -dot(self._velocity(p, x), grad(v)) * self._dx
+            - (x.source * v * self._dx if self._medium.source else 0)
             - sum(f * v * conditions.dx(n) for n, f in conditions.source.items())
             + sum(g * v * conditions.ds(n) for n, g in conditions.flux.items())
         )
 
-
-def _velocity(p: Any, x: Any) -> Any:
-    return -exp(x) * grad(p)
+    def _velocity(self, p: Any, x: Any) -> Any:
+        medium = self._medium
+        if not medium.logs:
+            K = self._given
+        elif medium.entries or medium.logs[0].positive:
+            K = x.permeability
+        else:
+            K = exp(x.permeability)
+        return -K * (grad(p) if medium.anisotropy is None else medium.anisotropy * grad(p))

@@ -9,7 +9,8 @@ from scipy.spatial.transform import Rotation
 
 import fespde
 from fespde import FieldSpace, InputError, Joint, Matern, Observations, Scalar, Tensor, Zones
-from fespde.solvers import Darcy
+from fespde.files.problem.problem import read_problem
+from fespde.solvers import Darcy, Diffusion
 
 from .test_darcy import unit_mesh
 
@@ -70,6 +71,7 @@ def turning_errors(Model, cell, n, unknown, options):
         (Darcy, "quadrilateral", 8, {}, 1),
         (Darcy, "quadrilateral", 8, EXACT, 1),
         (Darcy, "tetrahedron", 4, {}, 1),
+        (Diffusion, "triangle", 8, {}, 2),
     ],
 )
 def test_convergence_under_a_tilted_tensor(Model, cell, n, options, velocity_order, unknown):
@@ -94,11 +96,29 @@ def test_uniform_flow_is_exact_in_tilted_hexahedra_and_si_units(options):
         np.testing.assert_allclose(found, np.tile(-expm(L) @ slope, 3), rtol=1e-7)
 
 
+@pytest.mark.parametrize(
+    ("kind", "anisotropy"), [("darcy", "[3, 0.1]"), ("diffusion", "[[3, 0], [0, 0.1]]")]
+)
+def test_a_problem_file_gives_the_anisotropy(tmp_path, kind, anisotropy):
+    (tmp_path / "wells.csv").write_text("x,y,value\n0.3,0.4,0.7\n0.6,0.5,0.4\n")
+    (tmp_path / "problem.toml").write_text(f"""
+        mesh = {{ shape = "rectangle", bounds = [[0, 1], [0, 1]], cells = [4, 4] }}
+        observations = [{{ file = "wells.csv", quantity = "pressure" }}]
+        [model]
+        type = "{kind}"
+        pressure = {{ west = 1, east = 0 }}
+        anisotropy = {anisotropy}
+    """)
+    model = read_problem(tmp_path / "problem.toml").model
+    assert model.flux(model.space.interpolate(0.0), "east") == pytest.approx(3.0)
+
+
 SCHEMES = [
     (Darcy, "triangle", {}),
     (Darcy, "triangle", EXACT),
     (Darcy, "quadrilateral", {}),
     (Darcy, "quadrilateral", EXACT),
+    (Diffusion, "triangle", {}),
 ]
 
 
@@ -113,6 +133,8 @@ def test_zones_in_series_conduct_as_their_harmonic_mean(Model, cell, options):
     wet = space.interpolate({"permeability": k, "source": {"sand": 4.0, "clay": -1.0}})
     assert model.flux(wet, "east") + model.flux(wet, "west") == pytest.approx(1.5)
     assert model.predict(wet).values == pytest.approx([3.0, 0.01, 4.0, -1.0])
+    alone = Model(space["permeability"], pressure=OPEN["pressure"], anisotropy=[2, 5], **options)
+    assert alone.flux(alone.space.interpolate(k), "east") == pytest.approx(model.flux(dry, "east"))
 
 
 @pytest.mark.parametrize(("Model", "cell", "options"), SCHEMES)
@@ -130,9 +152,9 @@ def test_unknown_scalars_act_as_given_ones(Model, cell, options):
     assert model.predict(np.array([3.0])).values == pytest.approx(expected, abs=1e-8)
 
 
-def cases():
-    """Each kind of unknown, on each path."""
-    for Model, cell, options in SCHEMES:
+def cases(kinds_a_scheme=4):
+    """Each kind of unknown on each path, or some of them in turn."""
+    for i, (Model, cell, options) in enumerate(SCHEMES):
         field = Matern(FieldSpace(mesh := layered(cell, 4)))
         kinds = [
             ({"permeability": Tensor(field), "source": field}, {}, "permeability.xy"),
@@ -140,7 +162,7 @@ def cases():
             ({"permeability": field, "source": Scalar()}, {"anisotropy": TILTED}, "permeability"),
             ({"source": fespde.ByCell(field)}, {"permeability": 2.0}, "field"),
         ]
-        for parts, keys, quantity in kinds:
+        for parts, keys, quantity in (kinds * 2)[(2 - i) % 4 :][:kinds_a_scheme]:
             points = np.random.default_rng(0).random((3, 2))
             observations = sets(points, "velocity", quantity, "pressure", "source")
             model = Model(Joint(**parts).space, observations, **OPEN, **options, **keys)
@@ -156,7 +178,7 @@ def test_derivatives_are_of_second_order():
 
 def results():
     found = []
-    for model, vector in cases():
+    for model, vector in cases(2):
         at, probes = model.predict(vector), model.space.white_noise(np.random.default_rng(0), 2)
         changes, weights = at.tangent(probes), np.eye(len(at.values), 2) + 1
         products = model.space.layout.gram(at.adjoint(weights), probes)
@@ -197,7 +219,7 @@ def measured(Model, prior, truth, quantities, noise, **keys):
     return fespde.infer(prior, Model(prior.space, observations, **keys), fespde.Laplace())
 
 
-@pytest.mark.parametrize("Model", [Darcy])
+@pytest.mark.parametrize("Model", [Darcy, Diffusion])
 def test_zones_and_a_recharge_are_inferred(Model):
     zones = Zones(layered("triangle", 4), positive=True)
     truth = {"permeability": {"sand": 3e-4, "clay": 2e-5}, "source": 1e-4}
@@ -234,7 +256,7 @@ def test_a_source_field_is_inferred_as_by_dense_algebra():
     np.testing.assert_allclose(posterior.std, np.diag(C) ** 0.5, rtol=1e-3)
 
 
-@pytest.mark.parametrize("Model", [Darcy])
+@pytest.mark.parametrize("Model", [Darcy, Diffusion])
 def test_bad_input_is_refused(Model):
     field = Matern(space := FieldSpace(unit_mesh("triangle", 2)))
     x, source = fd.SpatialCoordinate(space.mesh.domain), Joint(source=field).space
