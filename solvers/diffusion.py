@@ -52,7 +52,7 @@ class Diffusion:
         if type(degree) is not int or not 1 <= degree <= 4:
             raise fespde.InputError(f"the pressure's degree must be 1 to 4, not {degree!r}.")
         self._medium = medium = Medium(space, mesh, permeability, anisotropy)
-        self._given = None if permeability is None else Constant(permeability)
+        self._given = Constant(permeability or 1.0)
         given = ({} if each is None else each for each in (pressure, flux))
         conditions = Conditions(medium.mesh, source, *given, unknown_source=bool(medium.source))
         self._conditions, self._dx = conditions, dx(medium.mesh.domain, degree=2 * degree)
