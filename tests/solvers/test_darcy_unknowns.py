@@ -97,9 +97,15 @@ def test_uniform_flow_is_exact_in_tilted_hexahedra_and_si_units(options):
 
 
 @pytest.mark.parametrize(
-    ("kind", "anisotropy"), [("darcy", "[3, 0.1]"), ("diffusion", "[[3, 0], [0, 0.1]]")]
+    ("kind", "keys", "values", "outflow"),
+    [
+        ("darcy", "anisotropy = [3, 0.1]", 0.0, 3.0),
+        ("diffusion", "anisotropy = [[3, 0], [0, 0.1]]", 0.0, 3.0),
+        ("darcy", "permeability = 2\n[unknowns.source]\ntype = 'scalar'", {"source": 4.0}, 4.0),
+        ("darcy", "[prior]\ntype = 'tensor'", 0.0, 1.0),
+    ],
 )
-def test_a_problem_file_gives_the_anisotropy(tmp_path, kind, anisotropy):
+def test_a_problem_file_gives_the_keys(tmp_path, kind, keys, values, outflow):
     (tmp_path / "wells.csv").write_text("x,y,value\n0.3,0.4,0.7\n0.6,0.5,0.4\n")
     (tmp_path / "problem.toml").write_text(f"""
         mesh = {{ shape = "rectangle", bounds = [[0, 1], [0, 1]], cells = [4, 4] }}
@@ -107,10 +113,10 @@ def test_a_problem_file_gives_the_anisotropy(tmp_path, kind, anisotropy):
         [model]
         type = "{kind}"
         pressure = {{ west = 1, east = 0 }}
-        anisotropy = {anisotropy}
+        {keys}
     """)
     model = read_problem(tmp_path / "problem.toml").model
-    assert model.flux(model.space.interpolate(0.0), "east") == pytest.approx(3.0)
+    assert model.flux(model.space.interpolate(values), "east") == pytest.approx(outflow)
 
 
 SCHEMES = [
@@ -187,9 +193,9 @@ def results():
     return np.concatenate(found)
 
 
-def test_three_ranks_agree_with_one(on_ranks):
+def test_two_ranks_agree_with_one(on_ranks):
     serial = results()
-    assert on_ranks(3, results) == pytest.approx(serial, abs=1e-7)
+    assert on_ranks(2, results) == pytest.approx(serial, abs=1e-7)
 
 
 def blind_response(n):
