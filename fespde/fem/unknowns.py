@@ -20,7 +20,7 @@ from .space import FieldSpace
 
 @dataclass(frozen=True)
 class Scalars:
-    """One number, or with a `mesh` one for each of its `regions`. Rank 0 owns them all.
+    """One number, or one for each of some `regions` of the `mesh`. Rank 0 owns them all.
 
     A vector holds the natural logarithms of `positive` numbers.
     """
