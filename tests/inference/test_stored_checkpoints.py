@@ -9,6 +9,7 @@ import pytest
 
 import fespde
 from fespde.solvers import Direct
+from inference import stopped_runs
 
 FOLDER = Path(__file__).parents[1] / "data" / "checkpoints_format_1"
 LOOSE = {"chains": 2, "warmup": 4, "max_iterations": 10, "samples": 8}
@@ -48,3 +49,18 @@ def test_a_stored_checkpoint_goes_on(tmp_path, name):
     ]
     # Every node is measured, far more closely than the prior knows it.
     np.testing.assert_allclose(posterior.mean, np.sin(4 * posterior.space.points[:, 0]), atol=NOISE)
+
+
+@pytest.mark.parametrize("name", stopped_runs.CASES)
+def test_a_stored_checkpoint_leads_where_the_release_went_and_a_wrong_restore_would_not(
+    tmp_path, name
+):
+    folder = FOLDER.with_name("checkpoints_sparse")
+    with np.load(folder / "results.npz") as results, np.load(folder / f"{name}.npz") as file:
+        expected, arrays = results[name], dict(file)
+    np.savez(tmp_path / "right.npz", **arrays)
+    np.savez(tmp_path / "wrong.npz", **{k: x[::-1] if x.ndim else x for k, x in arrays.items()})
+    right, wrong = (
+        stopped_runs.run(name, checkpoint=tmp_path / f"{k}.npz") for k in ("right", "wrong")
+    )
+    assert np.abs(right - expected).max() < 1e-3 < 0.02 < np.abs(wrong - expected).max()
