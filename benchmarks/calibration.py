@@ -2,13 +2,17 @@
 
 import argparse
 import sys
+import time
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
 from dense_chain import dense_chain
+from scipy.spatial.distance import cdist
+from scipy.special import k1
 
 import fespde
-from fespde.solvers import Darcy
+from fespde.solvers import Darcy, Direct
 
 ROOT = Path(__file__).parent.parent
 sys.path[:0] = [str(ROOT / "tests"), str(ROOT / "demos")]
@@ -82,16 +86,83 @@ def shell():
     compare("shell", posterior, posterior.mean, np.sqrt(np.diag(np.linalg.inv(H))), 0.15)
 
 
+def report(label, draws, one):
+    """`one(seed)` gives the errors, their stds and the posterior."""
+    start, rows = time.process_time(), []
+    for seed in range(options.draws or draws):
+        errors, std, posterior = one(seed)
+        heavy = any(name.startswith("tails") for name in posterior.summary.learned)
+        inside = np.mean(abs(errors) < 1.96 * std)
+        rows.append((inside, np.mean(errors**2), posterior.summary.converged, heavy))
+    (held, squares, converged, heavy), count = np.mean(rows, axis=0), len(rows)
+    print(
+        f"{label}: 95% intervals hold {held:.1%} ± {np.std(rows, axis=0)[0] / count**0.5:.1%} over"
+        f" {count} draws; rms error {squares**0.5:.4f}; {converged:.0%} converged; heavy tails in"
+        f" {heavy:.0%}; {(time.process_time() - start) / count:.2f} CPU seconds each",
+        flush=True,
+    )
+
+
+def kriged(space, count, seed, wild=0.0):
+    """An exact Matérn truth with ν = 1, at the data and at 200 other points."""
+    rng = np.random.default_rng(seed)
+    points = rng.random((count + 200, 2))
+    scaled = 8**0.5 / rng.uniform(0.2, 0.6) * cdist(points, points) + 1e-12
+    truth = np.linalg.cholesky(scaled * k1(scaled) + 1e-9 * np.eye(len(points))) @ rng.normal(
+        size=len(points)
+    )
+    values, bad = rng.normal(truth[:count], 0.1), round(wild * count)
+    values[:bad] += rng.uniform(3, 10, bad) * rng.choice([-1, 1], bad)
+    model = Direct(space, [fespde.Observations(points[:count], values)])
+    posterior = fespde.infer(fespde.Matern(space), model)
+    mean, std = posterior.predict(points[count:])
+    return mean - truth[count:], std, posterior
+
+
+def kriging():
+    """Point values with everything learned."""
+    space = unit_space(40)
+    for count, draws in [(12, 100), (25, 60), (100, 40)]:
+        report(f"{count} points", draws, lambda seed, count=count: kriged(space, count, seed))
+
+
+def wild():
+    """The same 100 points, a tenth of them off by 3 to 10."""
+    space = unit_space(40)
+    report("100 points, 10 wild", 40, lambda seed: kriged(space, 100, seed, 0.1))
+
+
 def coverage():
-    """50 truths from the prior, 50 pressures each, and the default method."""
-    prior, held = fespde.Matern(unit_space(24), 0.4, 1.0, mean=0.0), []
-    for seed in range(50):
-        model, truth = measured(prior, 50, 0.01, "pressure", seed)
-        posterior = fespde.infer(prior, model)
-        inside = np.mean(abs(posterior.mean - truth) < 1.96 * posterior.std)
-        held.append((inside, posterior.summary.converged))
-    (mean, converged), spread = np.mean(held, axis=0), np.std(held, axis=0)[0] / np.sqrt(50)
-    print(f"95% intervals hold the truth at {mean:.1%} ± {spread:.1%}; {converged:.0%} converged")
+    """Darcy flow under a source, with truths from Matérn priors, and everything learned."""
+    space = unit_space(16)
+
+    def flow(observations):
+        return Darcy(space, [observations], source=4.0, pressure={"west": 1.0, "east": 0.0})
+
+    def one(count, seed):
+        rng = np.random.default_rng(seed)
+        truth = fespde.Matern(space, rng.uniform(0.2, 0.6), 1.0, mean=0.0).sample(rng, 1)[:, 0]
+        blank = fespde.Observations(rng.random((count, 2)), np.zeros(count), "pressure")
+        values = rng.normal(flow(blank).predict(truth).values, 0.01)
+        posterior = fespde.infer(fespde.Matern(space), flow(replace(blank, values=values)))
+        return posterior.mean - truth, posterior.std, posterior
+
+    for count, draws in [(10, 100), (50, 50)]:
+        report(f"{count} pressures", draws, lambda seed, count=count: one(count, seed))
+
+
+def deep():
+    """Point values of a deep prior's own draws, with everything learned."""
+    space = unit_space(40)
+
+    def one(count, seed):
+        prior = fespde.Deep(space, std=1.0, mean=0.0)
+        model, truth = measured(prior, count, 0.05, seed=seed, tell_noise=False)
+        posterior = fespde.infer(fespde.Deep(space), model)
+        return posterior.mean - truth, posterior.std, posterior
+
+    for count, draws in [(100, 20), (500, 10)]:
+        report(f"{count} values", draws, lambda seed, count=count: one(count, seed))
 
 
 def spe10():
@@ -128,7 +199,11 @@ def spe10():
         )
 
 
-cases = {case.__name__: case for case in (linear, darcy, shell, coverage, spe10)}
+cases = {
+    case.__name__: case for case in (linear, darcy, shell, kriging, wild, coverage, deep, spe10)
+}
 parser = argparse.ArgumentParser(description=__doc__)
 parser.add_argument("case", choices=cases)
-cases[parser.parse_args().case]()
+parser.add_argument("--draws", type=int, help="of the truth, for each row of coverage")
+options = parser.parse_args()
+cases[options.case]()

@@ -34,6 +34,7 @@ from .inference.variogram.iteration import iterate_variogram as iterate_variogra
 from .inference.variogram.pairs import empirical_variogram as empirical_variogram
 from .linalg.parallel import Array as Array
 from .models.experiments import Experiments as Experiments
+from .models.noise import Noise as Noise
 from .models.numpy_model import NumPyModel as NumPyModel
 from .models.observations import Observations as Observations
 from .models.pde import PDE as PDE

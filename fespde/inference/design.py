@@ -1,7 +1,7 @@
 """Where to measure next: a greedy A-optimal design under the Gauss-Newton posterior."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any, cast
 
 import numpy as np
@@ -13,7 +13,7 @@ from ..fem.space import FieldSpace
 from ..fem.unknowns import Block, blocks_of, weights_of
 from ..linalg.krylov import conjugate_gradients
 from ..linalg.parallel import Array, scale_rows
-from ..models.likelihood import Likelihood
+from ..models.likelihood import Likelihood, likelihood_of
 from ..models.observations import SINOGRAM, Observations
 from ..models.protocol import Model
 from ..priors.base.non_gaussian import AnyPrior, NonCentred
@@ -84,8 +84,8 @@ def suggest_sensors(
             " can be compared. Give fewer candidates."
         )
 
-    old = factory(space, [replace(fit.observations, noise=fit.noise) for fit in posterior.fits])
-    likelihood, evaluator = Likelihood.of(old.observations), Evaluator(old, Costs(), MPI.COMM_SELF)
+    old = factory(space, [fit.observations for fit in posterior.fits])
+    likelihood, evaluator = likelihood_of(old), Evaluator(old, Costs(), MPI.COMM_SELF)
     learned = {name: estimate.value for name, estimate in posterior.summary.learned.items()}
     target = first_guess(prior, likelihood, evaluator, rng).updated(learned)
     covariance = invert(target.at(posterior.mean).linearised(), rng)

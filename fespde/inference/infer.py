@@ -7,12 +7,13 @@ from functools import partial
 from pathlib import Path
 
 import firedrake
+import numpy as np
 from mpi4py import MPI
 
 from ..errors import InputError
 from ..fem.memory import require_memory
 from ..fem.unknowns import Scalars, blocks_of
-from ..models.likelihood import Likelihood
+from ..models.likelihood import likelihood_of
 from ..models.protocol import Model
 from ..priors.base.non_gaussian import AnyPrior, is_linear
 from ..priors.spde.anisotropy import in_user_units
@@ -24,6 +25,7 @@ from .core.method import Method, Outcome
 from .core.posterior import Estimate, Fit, Posterior, Summary, scalar_estimates
 from .core.progress import Callback, progress_display
 from .core.run import Monitor, Run
+from .gaussian.mixture import STAGE
 from .layered.layer_mcmc import LayerMCMC
 from .layered.marginal import MarginalLaplace
 from .mcmc.mcmc import MCMC
@@ -86,7 +88,7 @@ def infer(
             "the prior and the model must be built on the same FieldSpace, or the model on the"
             " `space` of a Joint prior."
         )
-    likelihood = Likelihood.of(model.observations)
+    likelihood = likelihood_of(model)
     if not len(likelihood.data):
         raise InputError("the model has no observations, so there is nothing to infer from.")
     method = method or default_method(prior, model)()
@@ -116,16 +118,25 @@ def _posterior(
 ) -> Posterior:
     point, bars = outcome.point, outcome.error_bars
     space, likelihood = point.target.prior.space, point.target.likelihood
-    fits = [
-        Fit(each, *(v[part].reshape(each.values.shape) for v in (point.values, likelihood.noise)))
-        for each, part in zip(likelihood.observations, likelihood.parts, strict=True)
-    ]
+    fits = []
+    for law, own, part in zip(likelihood.laws, likelihood.values, likelihood.parts, strict=True):
+        each, predicted = law.observations, point.values[part]
+        predicted = (
+            np.exp(predicted) if each.errors.transform and not law.logs_prediction else predicted
+        )
+        noise = np.hypot(law.std(own), law.correlated(own))
+        held_out = () if outcome.held_out is None else outcome.held_out[:, part]
+        fits.append(
+            Fit(each, *(x.reshape(each.values.shape) for x in (predicted, noise, *held_out)))
+        )
     learned = in_user_units(point.target.learned, outcome.intervals)
     chains = getattr(method, "chains", 0)
     summary = Summary(
         method=method_name(method),
         converged=bool(outcome.converged),
-        iterations=sum(s.iterations for name, s in run.stages.items() if name != "error bars"),
+        iterations=sum(
+            s.iterations for name, s in run.stages.items() if name not in ("error bars", STAGE)
+        ),
         unknowns=space.unknowns,
         gradient_evaluations=run.costs.gradient_evaluations,
         failed_solves=int(run.costs.failed_solves),

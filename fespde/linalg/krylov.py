@@ -4,7 +4,9 @@ from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
+from scipy import linalg
 
+from ..errors import SolveError
 from .parallel import Array, Layout, Operator
 
 
@@ -61,6 +63,30 @@ def _squared_error(rho: Array, steps: list[tuple[Array, Array]]) -> Array:
     """
     alphas, rhos = np.transpose(steps[len(steps) // 2 :], (1, 0, 2))
     return np.asarray(np.abs(np.sum(alphas * rhos, axis=0) * ratio(rho, rhos[0])))
+
+
+def root_times(layout: Layout, A: Operator, B: Operator, x: Array, tolerance: float) -> Array:
+    """(AB)^½ x for positive definite A and B, by Lanczos, to a `tolerance` in the norm of B."""
+    V, P, diagonal, off, old = [], [], [], list[float](), np.zeros(0)
+    v, p = x, B(x)
+    for _ in range(100):
+        if not (norm := float(np.sqrt(max(layout.dot(v, p), 0.0)))) > 0:
+            break
+        V.append(v / norm)
+        P.append(p / norm)
+        off.append(norm)
+        v = A(P[-1])
+        diagonal.append(float(layout.dot(P[-1], v)))
+        values, vectors = linalg.eigh_tridiagonal(diagonal, off[1:])
+        weights = off[0] * vectors @ (np.sqrt(np.abs(values)) * vectors[0])
+        old, change = weights, np.linalg.norm(weights - np.append(old, 0.0))
+        if change <= tolerance:
+            break
+        v = v - layout.gram(v, np.column_stack(P)) @ np.array(V)
+        p = B(v)
+    else:
+        raise SolveError("Lanczos did not converge")
+    return np.asarray(old @ np.array(V)) if V else x
 
 
 def ratio(a: Array, b: Array) -> Array:

@@ -1,42 +1,74 @@
-"""Independent Gaussian noise on all the measurements, as one data vector."""
+"""The cost of all the measurements, as one data vector."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 
+from ..errors import SolveError
+from ..fem.unknowns import blocks_of
+from ..linalg.block_diagonal import BlockDiagonal
 from ..linalg.parallel import Array
-from .observations import Observations, common_crs
+from .noise_law import NoiseLaw, log_normaliser
+from .observations import Observations
+from .protocol import Model
+
+
+class Misfit(NamedTuple):
+    """The cost of some errors e, and its quadratic model ½‖residual + W δe‖², with W `weights`.
+
+    Under independent normal noise, the residual is e / std and W is 1 / std.
+    """
+
+    cost: float
+    residual: Array
+    weights: BlockDiagonal
 
 
 @dataclass(frozen=True, eq=False)
 class Likelihood:
-    """`learned` holds the current noise of each set that gives none.
+    """`learned` holds the current values of what the sets' noises leave out.
 
-    The rows in `ignored` have an infinite noise, and so count for nothing.
+    The rows in `ignored` count for nothing, and `bias` is added to every prediction. A `cautious`
+    curvature is for taking steps, and not for error bars.
     """
 
-    observations: Sequence[Observations]
+    laws: Sequence[NoiseLaw]
     learned: Mapping[str, float]
     ignored: Sequence[int] = ()
+    bias: Array | float = 0.0
+    cautious: bool = False
 
     @classmethod
-    def of(cls, observations: Sequence[Observations]) -> "Likelihood":
-        common_crs(observations)
-        return cls(observations, dict.fromkeys(cls(observations, {}).unknown_noise, 1.0))
+    def of(cls, sets: Sequence[Observations], fields: Collection[str] = ()) -> "Likelihood":
+        """`fields` are the quantities that are unknown fields themselves, beside "field"."""
+        laws = [NoiseLaw(each, each.quantity in ("field", *fields)) for each in sets]
+        return cls(laws, {name: 1.0 for own in cls(laws, {}).names for name in own.values()})
+
+    def with_heavy_tails(self, sets: Collection[int]) -> "Likelihood":
+        laws = [
+            NoiseLaw(
+                replace(law.observations, errors=replace(law.errors, tails="learn")),
+                not law.logs_prediction,
+            )
+            if i in sets
+            else law
+            for i, law in enumerate(self.laws)
+        ]
+        return Likelihood(
+            laws, {k: 1.0 for own in Likelihood(laws, {}).names for k in own.values()}
+        )
 
     def updated(self, values: Mapping[str, float]) -> "Likelihood":
-        return replace(self, learned={k: values.get(k, old) for k, old in self.learned.items()})
+        learned = {name: values.get(name, old) for name, old in self.learned.items()}
+        return self if learned == self.learned else replace(self, learned=learned)
 
-    def with_data(self, data: Array) -> "Likelihood":
-        sets = zip(self.observations, self.parts, strict=True)
-        return replace(
-            self,
-            observations=[
-                replace(each, values=data[part].reshape(each.values.shape)) for each, part in sets
-            ],
-        )
+    @property
+    def observations(self) -> list[Observations]:
+        return [law.observations for law in self.laws]
 
     @cached_property
     def parts(self) -> list[slice]:
@@ -45,46 +77,128 @@ class Likelihood:
         return [slice(end - o.size, end) for o, end in zip(self.observations, ends, strict=True)]
 
     @cached_property
+    def names(self) -> list[dict[str, str]]:
+        """For each set, what it leaves out, and the name under which that is learned."""
+        names = [dict[str, str]() for _ in self.laws]
+        for kind in dict.fromkeys(kind for law in self.laws for kind in law.left_out):
+            sets = {i: law.name for i, law in enumerate(self.laws) if kind in law.left_out}
+            for i, name in sets.items():
+                label = name if len(set(sets.values())) == len(sets) else f"set {i + 1}"
+                names[i][kind] = kind if len(sets) == 1 else f"{kind} of {label}"
+        return names
+
+    @cached_property
+    def values(self) -> list[dict[str, float]]:
+        """Each set's own learned values."""
+        return [{kind: self.learned[name] for kind, name in own.items()} for own in self.names]
+
+    @cached_property
     def unknown_noise(self) -> dict[str, slice]:
-        """The name of each noise level that is learned, and the data that it applies to."""
-        sets = [i for i, each in enumerate(self.observations) if each.noise is None]
-        names = [f"noise of {self.observations[i].name}" for i in sets]
-        if len(set(names)) < len(names):
-            names = [f"noise of set {i + 1}" for i in sets]
-        return dict(
-            zip(["noise"] if len(sets) == 1 else names, (self.parts[i] for i in sets), strict=True)
+        """The name of each std that is learned, and the data that it applies to."""
+        pairs = zip(self.names, self.parts, strict=True)
+        return {own["noise"]: part for own, part in pairs if "noise" in own}
+
+    @cached_property
+    def is_gaussian(self) -> bool:
+        return all(law.is_gaussian for law in self.laws)
+
+    @property
+    def is_heavy(self) -> bool:
+        return any(law.errors.is_heavy for law in self.laws)
+
+    @property
+    def is_plain(self) -> bool:
+        """Whether errors are independent and normal, and at most each set's std is learned."""
+        return self.is_gaussian and not any(
+            law.errors.is_correlated or (law.errors.relative and law.left_out) for law in self.laws
         )
 
     @cached_property
     def data(self) -> Array:
-        return np.concatenate([[], *(each.values.ravel() for each in self.observations)])
+        """The readings, or their logarithms."""
+        return np.concatenate([[], *(law.data for law in self.laws)])
 
     @cached_property
     def noise(self) -> Array:
-        noise = np.empty_like(self.data)
-        for each, part in zip(self.observations, self.parts, strict=True):
-            if each.noise is not None:
-                # Transposed, so that one noise a point reaches all of the point's components.
-                noise[part].reshape(each.values.shape).T[...] = np.transpose(each.noise)
-        for name, part in self.unknown_noise.items():
-            noise[part] = self.learned[name]
+        """The std of each reading's own error."""
+        noise = np.concatenate([[], *map(NoiseLaw.std, self.laws, self.values)])
         noise[list(self.ignored)] = np.inf
         return noise
 
-    def residual(self, predicted: Array) -> Array:
-        """Measured less predicted, in standard deviations."""
-        return (self.data - predicted) / self.noise
+    @cached_property
+    def whitener(self) -> BlockDiagonal:
+        """What makes the errors independent, of unit scale."""
+        sets = zip(self.laws, self.values, self.parts, strict=True)
+        blocks = [(at.start + i, B) for law, own, at in sets for i, B in law.whiteners(own)]
+        return BlockDiagonal(1 / self.noise, blocks)
+
+    @cached_property
+    def _logged(self) -> NDArray[np.bool_]:
+        return np.repeat(
+            [law.logs_prediction for law in self.laws], [len(law.data) for law in self.laws]
+        )
+
+    def errors(self, predicted: Array) -> Array:
+        """Measured less predicted."""
+        predicted = predicted + self.bias
+        if self._logged.any():
+            if np.any(predicted[self._logged] <= 0):
+                raise SolveError("the model predicts a value that is not positive, for a logarithm")
+            predicted[self._logged] = np.log(predicted[self._logged])
+        return np.asarray(self.data - predicted)
+
+    def gains(self, predicted: Array) -> Array:
+        """How fast each error falls as its prediction grows."""
+        return 1 / np.where(self._logged, predicted + self.bias, 1.0)
+
+    def misfit(self, errors: Array) -> Misfit:
+        z = self.whitener @ errors
+        if self.is_gaussian:
+            return Misfit(float(z @ z) / 2, z, self.whitener)
+        sets = zip(self.laws, self.values, self.parts, strict=True)
+        terms = [law.terms(z[part], law.tails(own), self.cautious) for law, own, part in sets]
+        cost, slope, curvature = map(np.concatenate, zip(*terms, strict=True))
+        root = np.sqrt(curvature)
+        return Misfit(float(cost.sum()), slope / root, self.whitener.scaled(root, np.ones_like(z)))
+
+    @cached_property
+    def normaliser(self) -> float:
+        """The part of the negative log likelihood that only the noise's values change."""
+        scales, result = self.whitener.diagonal.copy(), 0.0
+        for rows, block in self.whitener.blocks:
+            scales[rows] = block.diagonal()
+        for law, own, part in zip(self.laws, self.values, self.parts, strict=True):
+            logs = np.log(scales[part][law.bounds == 0])
+            result += len(logs) * log_normaliser(law.tails(own)) - logs.sum()
+        return float(result)
 
     def cost(self, predicted: Array) -> float:
-        """The negative log likelihood, but for the term that only the noise's values change."""
-        return float(np.sum(self.residual(predicted) ** 2)) / 2
+        """The rest of it, which is infinite where the predictions are impossible."""
+        try:
+            return (
+                self.misfit(self.errors(predicted)).cost if np.isfinite(predicted).all() else np.inf
+            )
+        except SolveError:
+            return np.inf
+
+    def residual(self, predicted: Array) -> Array:
+        """Measured less predicted, in stds. A reading that is discounted has a small one."""
+        return self.misfit(self.errors(predicted)).residual
 
     def slope(self, predicted: Array) -> Array:
         """The derivative of `cost`."""
-        return -self.residual(predicted) / self.noise
+        _, residual, weights = self.misfit(self.errors(predicted))
+        return -self.gains(predicted) * (weights.T @ residual)
 
     def fitted(self, predicted: Array) -> "Likelihood":
-        """With each learned noise set to the root mean square of its set's residuals (columns)."""
-        squares = (self.data - predicted.T).T ** 2
-        parts = self.unknown_noise.items()
-        return self.updated({name: float(np.sqrt(squares[part].mean())) for name, part in parts})
+        """With values under which all the errors of these predictions (columns) are noise."""
+        errors = np.apply_along_axis(self.errors, 0, predicted)
+        sets = zip(self.laws, self.names, self.parts, strict=True)
+        return self.updated(
+            {own[k]: v for law, own, at in sets if own for k, v in law.guesses(errors[at]).items()}
+        )
+
+
+def likelihood_of(model: Model) -> Likelihood:
+    fields = [block.name for block in blocks_of(model.space) if block.is_field]
+    return Likelihood.of(model.observations, fields)

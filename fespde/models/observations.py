@@ -9,6 +9,7 @@ from numpy.typing import ArrayLike, NDArray
 
 from ..errors import InputError
 from ..linalg.parallel import Array
+from .noise import BOUND, Noise
 
 SINOGRAM = "sinogram"
 RAY = ("angle", "offset")
@@ -20,16 +21,18 @@ class _Held(dict[str, NDArray[Any]]):
 
 @dataclass(frozen=True, eq=False, init=False)
 class Observations:
-    """Measurements with independent Gaussian noise. Every rank holds all of them.
+    """Measurements. Every rank holds all of them.
 
     points: the coordinates, one point a row, or None for readings that have no place.
     values: one number a point, or one row of components a point.
     quantity: what was measured, in the model's words, such as "pressure". A "sinogram" has the
         columns angle (in degrees) and offset, which may be given and read as its points too.
     noise: the standard deviation, as one number, one a point or one a value. None: it is learned.
+        A `Noise` describes errors that are not independent and normal, and is kept as `errors`.
     name: what messages and the report call this set; by default the quantity.
     unit, length_unit: of the values and of the coordinates. They only label the report.
     columns: what else is known of each point, as numbers or text: its time, its well, its test.
+        A "<" or ">" in the column "bound" says that the value is only a limit.
     crs: the map projection that the points are in, such as "EPSG:32633", if it is known.
 
     >>> heads = Observations(None, [9.8, 9.1], columns={"well": ["A", "B"], "time": [0, 60]})
@@ -46,20 +49,24 @@ class Observations:
     length_unit: str
     columns: Mapping[str, NDArray[Any]]
     crs: str
+    errors: Noise
 
     def __init__(
         self,
         points: ArrayLike | None,
         values: ArrayLike,
         quantity: str = "field",
-        noise: float | Array | None = None,
+        noise: float | Array | Noise | None = None,
         name: str = "",
         unit: str = "",
         length_unit: str = "",
         columns: Mapping[str, ArrayLike] | None = None,
         *,
         crs: str = "",
+        errors: Noise | None = None,
     ) -> None:
+        if isinstance(noise, Noise):
+            errors, noise = replace(noise, std=None), noise.std
         name, values = name or quantity, np.asarray(values, float)
         points = np.empty((len(values), 0)) if points is None else np.asarray(points, float)
         points = points[:, None] if points.ndim == 1 else points
@@ -71,6 +78,7 @@ class Observations:
             held.update(zip(RAY, points.T, strict=False))
         vars(self).update(points=points, values=values, quantity=quantity, noise=noise, name=name)
         vars(self).update(unit=unit, length_unit=length_unit, columns=held, crs=crs)
+        vars(self).update(errors=errors or Noise())
         self.__post_init__()
 
     def __post_init__(self) -> None:
@@ -79,7 +87,8 @@ class Observations:
         if self.noise is not None:
             if np.shape(self.noise) not in ((), (len(self.values),), self.values.shape):
                 raise InputError(f"{self.name}: give one noise, one a point or one a value.")
-            if not np.all(np.isfinite(self.noise) & (np.asarray(self.noise) > 0)):
+            std = np.asarray(self.noise)
+            if not np.all(np.isfinite(std) & ((std >= 0) if self.errors.relative else (std > 0))):
                 raise InputError(f"{self.name}: noise is a standard deviation; make it positive.")
 
     def select(self, rows: ArrayLike | slice) -> Self:
@@ -140,6 +149,12 @@ class Observations:
     def placed(self) -> bool:
         """Whether the readings belong to places in the mesh."""
         return bool(self.points.shape[1]) and not self.along_rays
+
+    @property
+    def bounds(self) -> Array:
+        """For each value, −1 if the truth lies below it, 1 if above, and else 0."""
+        marks = self.columns.get(BOUND, np.full(len(self.values), "")).astype(str)
+        return np.repeat(1.0 * (marks == ">") - (marks == "<"), self.size // max(len(marks), 1))
 
     @property
     def size(self) -> int:

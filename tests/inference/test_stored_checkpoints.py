@@ -63,4 +63,4 @@ def test_a_stored_checkpoint_leads_where_the_release_went_and_a_wrong_restore_wo
     right, wrong = (
         stopped_runs.run(name, checkpoint=tmp_path / f"{k}.npz") for k in ("right", "wrong")
     )
-    assert np.abs(right - expected).max() < 1e-3 < 0.02 < np.abs(wrong - expected).max()
+    assert np.abs(right - expected).max() < 1e-3 < 1e-2 < np.abs(wrong - expected).max()

@@ -12,6 +12,7 @@ from ...fem.probe import Probe
 from ...fem.shapes import rectangle
 from ...fem.space import FieldSpace
 from ...linalg.parallel import Array
+from ...models.noise import Noise
 from ...models.observations import Observations
 
 
@@ -44,7 +45,8 @@ class PixelGrid:
         values = self._channel(pixels).ravel()
         if not (known := ~np.isnan(values)).any():
             raise InputError(f"{name}: every pixel is masked. A mask is white where one is known.")
-        return Observations(self.points[known], values[known], "field", noise, name)
+        edges = Noise(tails="normal")  # or the pixels on them would pass for wild readings
+        return Observations(self.points[known], values[known], "field", noise, name, errors=edges)
 
     def field(self, pixels: ArrayLike) -> Array:
         """The pixels as a field of `space`."""

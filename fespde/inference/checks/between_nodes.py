@@ -72,7 +72,7 @@ def between_nodes_checks(outcome: Outcome) -> list[Check]:
             " The rest lies between its nodes, so the error bars are too small and what is learned"
             " depends on the mesh. Raise `nodes`"
         )
-        few = len(points) <= max(MOST_POINTS.values())
+        few = len(points) <= max(MOST_POINTS.values()) and target.likelihood.is_plain
         message += ", or give the prior mesh_free = true." if few else "."
     return [Check("between nodes", passed, message, ratio)]
 

@@ -13,7 +13,8 @@ from ..core.method import ErrorBars, Outcome
 from ..core.posterior import Check
 from ..core.run import Run
 from ..core.target import Point
-from ..gaussian.covariance import MOST_RANK, PROBES, Covariance
+from ..gaussian.covariance import Covariance
+from ..learning.tails import surprises
 from . import residuals
 from .between_nodes import between_nodes_checks
 from .importance import pareto_checks
@@ -32,12 +33,17 @@ def checked(outcome: Outcome, run: Run) -> Outcome:
             _convergence(outcome.converged, run),
             _failed_solves(int(run.costs.failed_solves)),
             *residuals.fit_checks(point),
+            *residuals.noise_checks(point),
             *unseen_checks(point, draws),
         ]
         if outcome.error_bars.deviations.shape[1]:
             checks += [_information(block, outcome.error_bars) for block in blocks_of(prior.space)]
         checks += [*resolution_checks(prior, run, draws), *between_nodes_checks(outcome)]
-    return replace(outcome, checks=tuple({c.name: c for c in (*checks, *outcome.checks)}.values()))
+    by_name = {check.name: check for check in (*checks, *outcome.checks)}
+    if outcome.converged and not by_name.get("stationarity", checks[0]).passed:
+        message = "The method met its stopping rule, but the mean is not yet at its optimum."
+        by_name["convergence"] = Check("convergence", False, message)
+    return replace(outcome, converged=by_name["convergence"].passed, checks=(*by_name.values(),))
 
 
 def resolution_checks(prior: Latent, run: Run, draws: Array | None = None) -> list[Check]:
@@ -56,21 +62,19 @@ def uncalibrated() -> Check:
 
 def curvature_checks(
     point: Point, gradient: Array, covariance: Covariance, bars: ErrorBars
-) -> list[Check]:
-    """The checks that need Σ. `gradient` is that of the method's own objective."""
+) -> tuple[list[Check], Array | None]:
+    """The checks that need Σ, and the held-out errors. `gradient` is of the method's objective."""
     space = point.target.prior.space
     solved = covariance.converged
     step = point.target.constrain(covariance.solve(gradient[:, None]))[:, 0]
     distance = float(relative_sizes(space, step, bars.std**2).max())
     checks = [_stationarity(distance), _error_bar_solves(solved)]
-    if distance < STATIONARY and not covariance.error and len(point.residual) <= MOST_RANK:
-        rng = np.random.default_rng(0)
-        repeats = range(residuals.PROBES // PROBES)
-        variance = np.mean([covariance.expectations(rng)[1] for _ in repeats], axis=0)
-        residual = point.residual + point.tangent(covariance.solve(point.gradient[:, None]))[:, 0]
-        checks += residuals.fit_checks(point, (residual, variance))
-        checks += pareto_checks(point, bars.deviations, float(np.sum(1 - variance)))
-    return checks
+    residual, variances = surprises(point, covariance if distance < STATIONARY else None)
+    if variances is None:
+        return checks, None
+    checks += residuals.fit_checks(point, (residual, variances))
+    checks += pareto_checks(point, bars.deviations, float(np.sum(1 - variances)))
+    return checks, residuals.held_out(point, residual, variances)
 
 
 def _convergence(converged: bool, run: Run) -> Check:

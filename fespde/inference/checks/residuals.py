@@ -10,9 +10,10 @@ from ..core.target import Point
 
 # To fail, a set must be off by these factors in the rms, and too far off for this chance.
 TOO_LARGE, TOO_SMALL, CHANCE = 1.5, 0.5, 1e-3
-# The outlier limit is Student's with this many degrees of freedom, as the variances may be sampled.
-PROBES = 64
+# The outlier limit is Student's with this many degrees of freedom, as the variances are not exact.
+DEGREES = 64
 NAMED = 3
+SWALLOWED = 0.7  # of the values' spread: at least half of their variance
 
 
 def place(point: Array) -> str:
@@ -49,7 +50,7 @@ def _fit(
         f"The fit misses {name} by {rms:.2g} times the noise (rms), where"
         f" {f'{usual:.2g}' if absorbed is None else '1 or less'} is normal"
     )
-    degrees = max(expected, 1.0)
+    degrees, exact = max(expected, 1.0), not observations.bounds.any()  # limits are easy to meet
     high, low = squares / expected, (squares + (absorbed or 0.0)) / expected
     if outliers := _outliers(observations, residual / np.sqrt(variance)):
         advice = f". {outliers}"
@@ -58,7 +59,7 @@ def _fit(
             ". The error bars are then too small. Check the units and the boundary conditions;"
             " if they are right, raise the noise or the prior's std, or leave them to be learned."
         )
-    elif low < TOO_SMALL**2 and special.chdtr(degrees, degrees * low) < CHANCE:
+    elif exact and low < TOO_SMALL**2 and special.chdtr(degrees, degrees * low) < CHANCE:
         advice = (
             ". That is suspiciously close, and the error bars may be wider than they need be. Lower"
             " the noise or the prior's std, or leave them out to be learned."
@@ -68,15 +69,79 @@ def _fit(
     return Check(f"fit to {name}", False, finding + advice, float(rms))
 
 
+def held_out(point: Point, residual: Array, variances: Array) -> Array:
+    """Two rows: each reading's error when it is predicted from the others, and its std.
+
+    They are NaN for limits, and for errors that are correlated.
+    """
+    likelihood, weights = point.target.likelihood, point.quadratic.weights.diagonal
+    errors = point.errors + (residual / variances - point.residual) / weights
+    rows = np.array([errors, np.sqrt(1 / variances - 1 + 1e-12) / weights])
+    for law, own, part in zip(likelihood.laws, likelihood.values, likelihood.parts, strict=True):
+        rows[1, part] = np.hypot(rows[1, part], law.normal_std(own))
+        rows[:, part][:, (law.bounds != 0) | law.errors.is_correlated] = np.nan
+    return rows
+
+
+def noise_checks(point: Point) -> list[Check]:
+    """The readings that heavy tails discount, and a learned noise that swallows the signal."""
+    likelihood, checks = point.target.likelihood, []
+    scores = np.abs(likelihood.whitener @ point.errors)
+    for law, own, part in zip(likelihood.laws, likelihood.values, likelihood.parts, strict=True):
+        # A limit that the fit respects is no surprise.
+        sizes = scores[part] * (law.bounds * point.errors[part] >= 0)
+        if law.errors.is_heavy:
+            checks.append(_discounted(law.observations, sizes, law.tails(own)))
+        spread = np.ptp(np.quantile(law.data, [0.16, 0.84])) / 2 if len(law.data) else 0.0
+        if law.observations.quantity == "field" and own.get("noise", 0) > SWALLOWED * spread > 0:
+            message = (
+                f"The noise learned for {law.name}, {own['noise']:.2g}, is most of the values' own"
+                f" spread of {spread:.2g}. Unless they really are so poor, the field has contrasts"
+                " that this prior or mesh cannot hold, and its error bars leave those out: do not"
+                " trust them. Give the noise, refine the mesh, or try a deep prior or a level set."
+            )
+            checks.append(Check(f"noise of {law.name}", False, message, own["noise"] / spread))
+    return checks
+
+
+def _discounted(observations: Observations, scores: Array, tails: float) -> Check:
+    title = f"tails of {observations.name}"
+    message = f"The noise of {observations.name} has heavy tails (Student's t, ν = {tails:.2g})."
+    # These count for less than a tenth of a reading that fits.
+    count, listed = _worst(observations, scores, 3 * np.sqrt(tails), "times the noise", 10)
+    if not count:
+        return Check(title, True, f"{message} No reading was discounted.", 0)
+    readings = "One reading was" if count == 1 else f"{count:,} readings were"
+    return Check(title, False, f"{message} {readings} discounted, worst first: {listed}.", count)
+
+
+def _worst(
+    observations: Observations, scores: Array, limit: float, unit: str, most: int
+) -> tuple[int, str]:
+    """How many points score above the limit, and the worst of them by name."""
+    sizes = np.abs(scores).reshape(len(observations.points), -1).max(axis=1)
+    count = int(np.sum(sizes > limit))
+    worst = np.argsort(-sizes)[: min(count, most)]
+    return count, ", ".join(f"{_label(observations, i)} by {sizes[i]:.0f} {unit}" for i in worst)
+
+
+def _label(observations: Observations, row: int) -> str:
+    """A reading's place, or else its first columns, or else its number."""
+    columns = observations.columns
+    shown = [k for k in ("well", "test", "time") if k in columns] or list(columns)[:4]
+    if observations.points.shape[1] and "time" not in columns:
+        return place(observations.points[row])
+    where = [place(observations.points[row])] * bool(observations.points.shape[1])
+    return " ".join([*where, *(f"{k} {columns[k][row]}" for k in shown)]) or f"number {row + 1}"
+
+
 def _outliers(observations: Observations, scores: Array) -> str:
     """The points that stand out, also from a set that fits badly as a whole, or ""."""
     scale = max(1.0, np.median(np.abs(scores)) / special.ndtri(0.75))
-    limit = -special.stdtrit(PROBES, CHANCE / 2 / len(scores)) * scale
-    sizes = np.abs(scores).reshape(len(observations.points), -1).max(axis=1)
-    if not (count := int(np.sum(sizes > limit))):
+    limit = -special.stdtrit(DEGREES, CHANCE / 2 / len(scores)) * scale
+    count, listed = _worst(observations, scores, limit, "std", NAMED)
+    if not count or observations.errors.is_heavy:
         return ""
-    worst = np.argsort(-sizes)[: min(count, NAMED)]
-    listed = ", ".join(f"{place(observations.points[i])} by {sizes[i]:.0f} std" for i in worst)
     if count == 1:
         return f"One measurement disagrees with the rest: {listed}. Check it, or leave it out."
     return (

@@ -142,9 +142,14 @@ def checkpointing(
         yield
         return
     numbers = [np.ravel(x) for o in sets for x in (o.points, o.values, o.noise) if x is not None]
+    columns = [x for o in sets for _, x in sorted(o.columns.items())]
+    entries = [np.unique(x, return_inverse=True)[1] if x.dtype.kind == "U" else x for x in columns]
     # Not a digest, which round-off in simulated data would change from one partition to another.
-    sums = [f"{x @ (2 + np.cos(np.arange(len(x)))):.7g}" for x in numbers]
-    problem = {**settings, "unknowns": space.unknowns, "measurements": " ".join(sums)}
+    sums = [
+        " ".join(f"{np.nan_to_num(x) @ (2 + np.cos(np.arange(len(x)))):.7g}" for x in arrays)
+        for arrays in (numbers, entries)
+    ]
+    problem = {**settings, "unknowns": space.unknowns, "measurements": sums[0], "columns": sums[1]}
     words = {name: str(value) for name, value in problem.items()}
     checkpoint = Checkpoint(Path(path), space, members, words, marks())
     checkpoint.restore(run)

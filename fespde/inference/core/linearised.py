@@ -32,11 +32,12 @@ class Linearised:
     @cached_property
     def gram(self) -> sparse.csr_array:
         """This rank's rows of JᵀJ, for a sparse J."""
-        return gram_of(self.layout, self.jacobian)
+        return gram_of(self.layout, self.jacobian, self.jacobian)
 
     def hessian(self, fields: Array) -> Array:
         return self.prior.precision(fields) + self.adjoint(self.tangent(fields))
 
 
-def gram_of(layout: Layout, own: sparse.csr_array) -> sparse.csr_array:
-    return sparse.csr_array(own.T @ sparse.hstack(layout.comm.allgather(own), format="csr"))
+def gram_of(layout: Layout, A: sparse.csr_array, B: sparse.csr_array) -> sparse.csr_array:
+    """This rank's rows of AᵀB, from its columns of each."""
+    return sparse.csr_array(A.T @ sparse.hstack(layout.comm.allgather(B), format="csr"))

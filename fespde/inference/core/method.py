@@ -41,6 +41,7 @@ class Outcome:
 
     `fields` are the posterior means of a prior's other fields, such as a local range.
     `kriging` gives the field between the nodes, where it was found without the mesh.
+    `held_out` is each reading's error, and its std, when it is predicted from all the others.
     """
 
     point: Point
@@ -50,6 +51,7 @@ class Outcome:
     checks: Sequence[Check] = ()
     fields: Mapping[str, Array] = field(default_factory=dict)
     kriging: Kriging | None = None
+    held_out: Array | None = None
 
 
 class Task(NamedTuple):

@@ -43,11 +43,31 @@ class Check:
 
 @dataclass(frozen=True, eq=False)
 class Fit:
-    """A set of measurements beside the model's values at the mean, all of one shape."""
+    """A set of measurements beside the model's values at the mean, all of one shape.
+
+    `held_out` is each reading less its prediction from all the others, and `held_out_std` the std
+    of that, where they came cheaply. Under a transform, they and the noise are of the logarithms.
+    """
 
     observations: Observations
     predicted: Array
     noise: Array
+    held_out: Array | None = None
+    held_out_std: Array | None = None
+
+    @property
+    def residuals(self) -> Array:
+        """Measured less predicted, over the noise. A limit that the fit respects has none."""
+        data, predicted = self.observations, self.predicted
+        with np.errstate(all="ignore"):
+            errors = (
+                np.log(data.values / predicted)
+                if data.errors.transform
+                else data.values - predicted
+            )
+            return np.where(
+                data.bounds.reshape(errors.shape) * errors < 0, 0.0, errors / self.noise
+            )
 
 
 @dataclass(frozen=True)

@@ -2,19 +2,19 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
-from scipy import sparse
 
 from ...errors import SolveError
 from ...fem.unknowns import Block
-from ...linalg.parallel import Array, Layout, scale_rows, total
-from ...models.likelihood import Likelihood
+from ...linalg.block_diagonal import BlockDiagonal
+from ...linalg.parallel import Array, Layout, Operator, total
+from ...models.likelihood import Likelihood, Misfit
 from ...models.protocol import Prediction, SparsePrediction
 from ...priors.base.protocol import Hyperparameter, Latent
 from .evaluator import Evaluator
-from .linearised import Linearised
+from .linearised import Linearised, by_blocks
 
 
 @dataclass(frozen=True, eq=False)
@@ -37,7 +37,13 @@ class Target:
 
     @property
     def hyperparameters(self) -> dict[str, Hyperparameter]:
-        noise = {k: Hyperparameter(v, "amplitude") for k, v in self.likelihood.learned.items()}
+        noise = {
+            name: Hyperparameter(self.likelihood.learned[name], "amplitude")
+            if kind.endswith("noise")
+            else Hyperparameter(self.likelihood.learned[name], "shape", 0.0)
+            for own in self.likelihood.names
+            for kind, name in own.items()
+        }
         return {**self.prior.learned, **noise}
 
     @property
@@ -47,7 +53,7 @@ class Target:
     @property
     def gaussian(self) -> bool:
         """Whether the posterior is its own Gauss-Newton model."""
-        return self.evaluator.model.linear
+        return self.evaluator.model.linear and self.likelihood.is_gaussian
 
     def updated(self, values: Mapping[str, float]) -> "Target":
         prior, likelihood = self.prior.updated(values), self.likelihood.updated(values)
@@ -78,17 +84,15 @@ class Target:
 
         return self.evaluator.product(lambda mine: np.column_stack([*map(one, mine.T)]), fields)
 
-    def misfit_gradients(self, fields: Array, own_noise: bool = False) -> tuple[Array, Array]:
+    def misfit_gradients(self, fields: Array, slope: Operator | None = None) -> tuple[Array, Array]:
         """The predictions at a batch of fields, and the gradients of the cost's data term.
 
-        With `own_noise`, each field's residual sets the noise levels that are learned.
+        `slope` takes the place of the likelihood's.
         """
 
         def one(field: Array) -> tuple[Array, Array]:
-            prediction, likelihood = self.evaluator.solve(field, self.tolerance), self.likelihood
-            if own_noise:
-                likelihood = likelihood.fitted(prediction.values)
-            weights = likelihood.slope(prediction.values)
+            prediction = self.evaluator.solve(field, self.tolerance)
+            weights = (slope or self.likelihood.slope)(prediction.values)
             return prediction.values, prediction.adjoint(weights[:, None])[:, 0]
 
         shares = self.evaluator.share(lambda mine: [one(x) for x in mine.T], fields, 2)
@@ -101,7 +105,7 @@ class Target:
 
 @dataclass(frozen=True, eq=False)
 class Point:
-    """The target at one field. J is the Jacobian over the noise, so the Hessian is Q + JᵀJ."""
+    """The target at one field. J is the Jacobian times the `weights`: the Hessian is Q + JᵀJ."""
 
     target: Target
     field: Array
@@ -113,8 +117,26 @@ class Point:
         return replace(self, target=target)
 
     @cached_property
+    def errors(self) -> Array:
+        return self.target.likelihood.errors(self.values)
+
+    @cached_property
+    def quadratic(self) -> Misfit:
+        return self.target.likelihood.misfit(self.errors)
+
+    @property
     def residual(self) -> Array:
-        return self.target.likelihood.residual(self.values)
+        return self.quadratic.residual
+
+    @cached_property
+    def weights(self) -> BlockDiagonal:
+        gains = self.target.likelihood.gains(self.values)
+        return self.quadratic.weights.scaled(np.ones_like(gains), gains)
+
+    def errors_after(self, step: Array) -> Array:
+        """The errors one step away, to first order."""
+        change = self._product(self.prediction.tangent, step[:, None])[:, 0]
+        return self.errors - self.target.likelihood.gains(self.values) * change
 
     @property
     def misfit(self) -> float:
@@ -139,28 +161,51 @@ class Point:
         departure = self.field - self.target.prior.mean
         return float(self.target.layout.dot(departure, self.prior_gradient))
 
-    @cached_property
+    @property
     def data_cost(self) -> float:
-        return self.target.likelihood.cost(self.values)
+        return self.quadratic.cost
 
     @property
     def cost(self) -> float:
         return self.data_cost + self.energy / 2
 
+    def _product(self, operator: Operator, batch: Array) -> Array:
+        held = isinstance(self.prediction, _Rows)
+        return operator(batch) if held else self.target.evaluator.product(operator, batch)
+
     def tangent(self, fields: Array) -> Array:
-        product = self.target.evaluator.product(self.prediction.tangent, fields)
-        return scale_rows(1 / self.target.likelihood.noise, product)
+        return self.weights @ self._product(self.prediction.tangent, fields)
 
     def adjoint(self, data: Array) -> Array:
-        weights = scale_rows(1 / self.target.likelihood.noise, data)
-        return self.target.evaluator.product(self.prediction.adjoint, weights)
+        return self._product(self.prediction.adjoint, self.weights.T @ data)
 
     def hessian(self, fields: Array) -> Array:
         return self.target.prior.precision(fields) + self.adjoint(self.tangent(fields))
 
     def linearised(self, prior: Latent | None = None) -> Linearised:
         """Under its own prior, or another."""
-        J, noise = None, self.target.likelihood.noise
+        J, prior = None, prior or self.target.prior
         if isinstance(self.prediction, SparsePrediction):
-            J = sparse.diags_array(1 / noise) @ self.prediction.jacobian
-        return Linearised(prior or self.target.prior, len(noise), self.tangent, self.adjoint, J)
+            J = self.weights.sparse() @ self.prediction.jacobian
+        return Linearised(prior, len(self.values), self.tangent, self.adjoint, J)
+
+    def holding_rows(self) -> "Point":
+        """The same point with a dense copy of its Jacobian, so that products take no solves."""
+        target = self.target
+        rows = by_blocks(
+            partial(target.evaluator.product, self.prediction.adjoint), len(self.values)
+        )
+        return replace(self, prediction=_Rows(self.values, rows, target.layout))
+
+
+@dataclass(frozen=True, eq=False)
+class _Rows:
+    values: Array
+    rows: Array
+    layout: Layout
+
+    def tangent(self, directions: Array) -> Array:
+        return self.layout.gram(self.rows, directions)
+
+    def adjoint(self, weights: Array) -> Array:
+        return self.rows @ weights

@@ -12,15 +12,16 @@ from ...linalg.direct.cholesky import Analysis, Cholesky
 from ...linalg.krylov import conjugate_gradients
 from ...linalg.low_rank import BLOCK, LowRank, block_krylov
 from ...linalg.matrices import add_keeping_zeros, owned_rows
-from ...linalg.parallel import Array, Operator
+from ...linalg.parallel import Array, Operator, total
 from ...priors.base.protocol import Latent, Space, fluctuations
 from ..core.linearised import Linearised, by_blocks
-from .traces import SparseTraces, Traces
+from .traces import Expectations, SparseTraces, Traces
 
 Form = Literal["sparse", "data space", "iterative"]
 MOST_RANK, MOST_ROWS = 1000, 6000  # of a low-rank term, and of a dense matrix in data space
 LOW_RANK_BYTES = 1.5e9  # over all ranks
 FACTOR_WORK = 100  # solves with the prior that cost as much as a sparse factor of Q + JᵀJ
+MOST_PAIRS = 4e6  # of entries within the rows of a sparse J, for the residuals' variances
 PROBES = 8
 
 
@@ -70,11 +71,20 @@ class Covariance:
         # Random loads excite every direction, so an estimate of their error can be trusted.
         return draws - (self._iterate(loads, self.error) if self.error else self.solve(loads))
 
-    def expectations(self, rng: np.random.Generator) -> tuple[Array, Array]:
-        """What fits to simulated data look like: A with AAᵀ ≈ C − Σ, and the squared residuals."""
+    def expectations(self, rng: np.random.Generator) -> Expectations:
+        """What fits to simulated data look like."""
         data = self._simulate(fluctuations(self.problem.prior, rng, PROBES), rng)
         means = self.solve(self.problem.adjoint(data))
-        return means / np.sqrt(PROBES), np.mean((data - self.problem.tangent(means)) ** 2, axis=1)
+        residuals = data - self.problem.tangent(means)
+        return Expectations(means / np.sqrt(PROBES), residuals / np.sqrt(PROBES), False)
+
+    def residual_variances(self) -> Array | None:
+        """The exact diagonal of I − JΣJᵀ, where it comes cheaply."""
+        return None
+
+    def log_determinant(self) -> float | None:
+        """Of I + JCJᵀ, or None where it is out of reach."""
+        return None
 
     def traces(self, rng: np.random.Generator) -> Traces:
         return Traces(self.problem, lambda: self.expectations(rng))
@@ -101,9 +111,28 @@ class SparseCovariance(Covariance):
     def solve(self, loads: Array) -> Array:
         return self.factor.solve(loads)
 
+    def _entries(self) -> sparse.csr_array:
+        """This rank's rows of Σ, on the pattern of its inverse."""
+        return self.factor.inverse_on(add_keeping_zeros(self._Q, self.problem.gram))
+
     def traces(self, rng: np.random.Generator) -> SparseTraces:
-        entries = self.factor.inverse_on(add_keeping_zeros(self._Q, self.problem.gram))
-        return SparseTraces(self.problem, lambda: self.expectations(rng), self._Q, entries)
+        return SparseTraces(self.problem, lambda: self.expectations(rng), self._Q, self._entries())
+
+    def residual_variances(self) -> Array | None:
+        comm, own = self.problem.layout.comm, self.problem.jacobian
+        if own is None or np.sum(total(comm, np.diff(own.indptr)) ** 2) > MOST_PAIRS:
+            return None
+        whole = sparse.hstack(comm.allgather(own), format="csr")
+        return np.asarray(1 - total(comm, (own @ self._entries()).multiply(whole).sum(axis=1)))
+
+    def log_determinant(self) -> float | None:
+        prior = getattr(self.problem.prior, "log_determinant", lambda: None)()
+        if prior is None:
+            try:
+                prior = Cholesky(self.problem.layout, self._Q).log_determinant()
+            except SolveError:
+                return None
+        return float(self.factor.log_determinant() - prior)
 
     def variance(self) -> Array:
         return self.factor.inverse_diagonal()
@@ -127,9 +156,15 @@ class LowRankCovariance(Covariance):
         pulls = self.problem.prior.precision(draws)
         return self.update.narrowed(draws, self.problem.layout.gram(self.update.reduction, pulls))
 
-    def expectations(self, rng: np.random.Generator) -> tuple[Array, Array]:
+    def expectations(self, rng: np.random.Generator | None = None) -> Expectations:
         resolved = self.update.eigenvalues / (1 + self.update.eigenvalues)
-        return self.update.reduction, 1 - self.update.data_vectors**2 @ resolved
+        return Expectations(self.update.reduction, self.update.data_vectors * resolved**0.5, True)
+
+    def residual_variances(self) -> Array:
+        return self.expectations().squares()
+
+    def log_determinant(self) -> float:
+        return float(np.log1p(self.update.eigenvalues).sum())
 
     def variance(self) -> Array | None:
         if (prior := self.problem.prior.variance()) is None:

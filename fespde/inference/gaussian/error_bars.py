@@ -35,6 +35,10 @@ def prior_std(target: Target, rng: np.random.Generator, draws: int = 200) -> Arr
     return std_of(None, target.constrain(fluctuations(target.prior, rng, draws)))
 
 
+def batch_width(space: Space) -> int:
+    return 8 * int(np.clip(BATCH_BYTES / 64 / space.unknowns, 1, 4))
+
+
 def sample_count(asked: int | None, space: Space) -> int:
     return asked or (200 if space.unknowns <= 100_000 else 96)
 
@@ -51,7 +55,7 @@ def gauss_newton_error_bars(
         # that inversion a little worse than the best, which widens it at second order.
         covariance = known or invert(point.linearised(rough_prior(point, rng, draws)), rng)
         before = std_of(prior.variance(), target.constrain(draws))
-        width = 8 * int(np.clip(BATCH_BYTES / 64 / prior.space.unknowns, 1, 4))
+        width = batch_width(prior.space)
 
         def step(state: Sampling, rng: np.random.Generator) -> Step[Sampling]:
             batch = state.draws[:, state.done : state.done + width]

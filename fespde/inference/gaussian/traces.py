@@ -5,21 +5,35 @@ Over data from the prior, fits have the covariance C − Σ, and residuals I −
 
 from collections.abc import Callable
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
 
 from ...errors import SolveError
+from ...linalg.block_diagonal import BlockDiagonal
 from ...linalg.direct.cholesky import Cholesky
 from ...linalg.matrices import owned_rows
 from ...linalg.parallel import Array, total
 from ...priors.base.protocol import Latent, moved
 from ..core.linearised import Linearised, gram_of
 
-Expectations = Callable[[], tuple[Array, Array]]
 STEP = 1e-3
 # The most that round-off may add to a trace. A score's own scatter is 1 or more.
 ROUND_OFF = 0.01
+
+
+class Expectations(NamedTuple):
+    """AAᵀ ≈ C − Σ for A = `fits`, and VVᵀ is the residuals' covariance, or its `complement`."""
+
+    fits: Array
+    V: Array
+    complement: bool
+
+    def squares(self) -> Array:
+        """The residuals' variances."""
+        squares = np.einsum("ij,ij->i", self.V, self.V)
+        return np.asarray(1 - squares if self.complement else squares)
 
 
 class PrecisionDerivative:
@@ -42,23 +56,24 @@ class PrecisionDerivative:
 
 
 class Traces:
-    """From `expectations()`: an A with AAᵀ ≈ C − Σ, and the mean squared residuals."""
+    """From `expectations()`, which is called when they are first needed."""
 
-    def __init__(self, problem: Linearised, expectations: Expectations) -> None:
+    def __init__(self, problem: Linearised, expectations: Callable[[], Expectations]) -> None:
         self.problem, self.layout, self._expect = problem, problem.layout, expectations
 
     @cached_property
-    def _expectations(self) -> tuple[Array, Array]:
+    def _expectations(self) -> Expectations:
         return self._expect()
 
     def roughness(self, derivative: PrecisionDerivative) -> float:
         """tr((C − Σ) Q′)."""
-        fits = self._expectations[0]
+        fits = self._expectations.fits
         return float(self.layout.dot(fits, derivative(fits)).sum())
 
-    def squares(self, part: slice) -> float:
-        """tr(I − JΣJᵀ), over one set of the data."""
-        return float(self._expectations[1][part].sum())
+    def squares(self, D: BlockDiagonal) -> float:
+        """tr(D (I − JΣJᵀ)): the expectation of rᵀDr for the residual r."""
+        _, V, complement = self._expectations
+        return float(D.trace() - np.vdot(V, D @ V) if complement else np.vdot(V, D @ V))
 
 
 class SparseTraces(Traces):
@@ -67,7 +82,7 @@ class SparseTraces(Traces):
     def __init__(
         self,
         problem: Linearised,
-        expectations: Expectations,
+        expectations: Callable[[], Expectations],
         Q: sparse.csr_array,
         Sigma: sparse.csr_array,
     ) -> None:
@@ -94,8 +109,9 @@ class SparseTraces(Traces):
             return super().roughness(derivative)
         return float(total(comm, self._reduction.multiply(rows).sum()))
 
-    def squares(self, part: slice) -> float:
-        count, resolved = part.stop - part.start, self.resolved
-        if count < self.problem.size and (J := self.problem.jacobian) is not None:
-            resolved = self.Sigma.multiply(gram_of(self.layout, J[part]))
-        return float(count - total(self.layout.comm, resolved.sum()))
+    def squares(self, D: BlockDiagonal) -> float:
+        J, first = self.problem.jacobian, D.diagonal[0]
+        if J is None or (not D.blocks and np.allclose(D.diagonal, first, 1e-9, 0)):
+            return float(D.trace() - first * total(self.layout.comm, self.resolved.sum()))
+        weighted = gram_of(self.layout, J, D.sparse() @ J)
+        return float(D.trace() - total(self.layout.comm, self.Sigma.multiply(weighted).sum()))

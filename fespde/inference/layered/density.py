@@ -11,6 +11,7 @@ from ...linalg.parallel import Array, total
 from ...priors.base.latent import LatentSpace
 from ...priors.base.protocol import Hyperparameter
 from ...priors.layered.deep import Deep, Hidden
+from ...priors.layered.deep_top import DeepTop
 from ..core.target import Point, Target
 from ..learning.hyperprior import Hyperprior
 from .fits import PROBES, Fit, HeldModel, sensitivity
@@ -111,12 +112,11 @@ class Density:
             raise SolveError("the marginal likelihood is not finite")
         return Trial(position, hidden, point, fit, float(cost), gradient, lacking, values)
 
-    def retightened(self, trial: Trial, tightness: float) -> float:
-        """A step of MacKay's fixed point for the evidence, with the hidden layer integrated out.
+    def _curvature(self, trial: Trial) -> tuple[Hidden, Array, Array]:
+        """The last hidden layer, scores with the covariance H, and weights on log κ² like H.
 
-        That is the number of directions that the data resolve in the layer, tr H (tightness + H)⁻¹,
-        over its squared size. The scores of simulated data have the covariance H. Inside the
-        inverse, H is taken for a local weight on log κ², of the same trace.
+        H is the data's curvature in that layer's noise. The scores are those of simulated data. In
+        an inverse, H is taken for a local weight on log κ², of the same trace.
         """
         hidden, layout = trial.hidden.last(), self.target.layout
         scores = hidden.adjoint(sensitivity(hidden.top.layer, trial.fit.simulated))[:, 0]
@@ -125,12 +125,39 @@ class Density:
         white = self.prior.space.white_noise(np.random.default_rng(0), PROBES) / np.sqrt(PROBES)
         local = hidden.adjoint(np.sqrt(weights) * white)[:, 0]
         weights *= layout.dot(scores, scores).sum() / max(layout.dot(local, local).sum(), 1e-100)
+        return hidden, scores, weights
+
+    def _solve(self, hidden: Hidden, weights: Array, tightness: float, loads: Array) -> Array:
+        """(tightness + H)⁻¹ times a batch."""
 
         def hessian(v: Array) -> Array:
             return tightness * v + hidden.adjoint(weights * hidden.tangent(v[:, None]))[:, 0]
 
-        solved = conjugate_gradients(layout, hessian, np.copy, scores, 50, 0.1).vectors
-        resolved, noise = layout.dot(scores, solved).sum(), self.split(trial.position)[0][:, -1]
+        return conjugate_gradients(self.target.layout, hessian, np.copy, loads, 50, 0.1).vectors
+
+    def retightened(self, trial: Trial, tightness: float) -> float:
+        """A step of MacKay's fixed point for the evidence, with the hidden layer integrated out.
+
+        That is the number of directions that the data resolve in the layer, tr H (tightness + H)⁻¹,
+        over its squared size.
+        """
+        (hidden, scores, weights), layout = self._curvature(trial), self.target.layout
+        resolved = layout.dot(scores, self._solve(hidden, weights, tightness, scores)).sum()
+        noise = self.split(trial.position)[0][:, -1]
         # Where the data say nothing, the half takes the prior to the nearly stationary end.
         best = (resolved + 0.5) / (layout.dot(noise, noise) + 0.5 / TIGHTEST)
         return float(np.clip(np.clip(best, tightness / 2, 2 * tightness), LOOSEST, TIGHTEST))
+
+    def doubts(self, trial: Trial, tightness: float, rng: np.random.Generator, count: int) -> Array:
+        """Draws of the last hidden layer's noise less its mode, from N(0, (tightness + H)⁻¹)."""
+        hidden, _, weights = self._curvature(trial)
+        own, seen = (self.prior.space.white_noise(rng, count) for _ in range(2))
+        loads = np.sqrt(tightness) * own + hidden.adjoint(np.sqrt(weights) * seen)[:, 0]
+        return self._solve(hidden, weights, tightness, loads)
+
+    def layer_at(self, trial: Trial, change: Array, values: Mapping[str, float]) -> DeepTop:
+        """The top layer after a change to the last hidden layer's noise, under other values."""
+        noise = self.split(trial.position)[0].copy()
+        noise[:, -1] += change
+        prior = self.prior.with_range(values["range"]) if "range" in values else self.prior
+        return prior.updated(values).given(noise.ravel())

@@ -15,6 +15,7 @@ from functools import cached_property
 import numpy as np
 from scipy import sparse
 
+from ...linalg.block_diagonal import BlockDiagonal
 from ...linalg.direct.cholesky import Analysis, Cholesky
 from ...linalg.low_rank import LowRank
 from ...linalg.parallel import Array, Operator, total
@@ -96,9 +97,15 @@ class HeldModel:
         inverse = layer.factor().inverse_diagonal()
         slope = layer.kappa2 * mass * (D * product.diagonal(self.space.layout.start) - inverse)
         slope += layer.root.smoothness / 2 * (1 - D * product.multiply(A).sum(axis=1))
-        log_determinant = covariance.factor.log_determinant() - (top.log_determinant() or 0.0)
+        log_determinant = covariance.log_determinant()
+
+        def squares(part: slice) -> float:
+            chosen = np.zeros(len(data))
+            chosen[part] = 1.0
+            return traces.squares(BlockDiagonal(chosen))
+
         resolved = total(comm, traces.resolved.sum())
-        exact = {"slope": slope, "resolved": resolved, "squares": traces.squares}
+        exact = {"slope": slope, "resolved": resolved, "squares": squares}
         return replace(fit, log_determinant=log_determinant, **exact)
 
     def _dense(self, point: Point, data: Array) -> Fit:
@@ -124,7 +131,7 @@ class HeldModel:
         )
 
     def _by_probes(self, point: Point, data: Array, start: Array | None) -> Fit:
-        covariance = Covariance(point.linearised(), self._preconditioner(point), solve_error(point))
+        covariance = Covariance(point.linearised(), self.preconditioner(point), solve_error(point))
         x = np.zeros((self.space.layout.size, 1 + PROBES))
         if start is not None:
             x[:, 0], x[:, 1:] = start[:, 0] - point.target.prior.mean, start[:, 1:]
@@ -156,7 +163,7 @@ class HeldModel:
             preconditioner,
         )
 
-    def _preconditioner(self, point: Point) -> Operator:
+    def preconditioner(self, point: Point) -> Operator:
         """Q + JᵀJ with a sparse Q, and a diagonal for JᵀJ unless that is sparse too."""
         top, layout = top_layer(point).sparse_relative(), self.space.layout
         if self._sparse:

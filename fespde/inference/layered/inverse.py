@@ -27,8 +27,7 @@ def exact(setting: Setting, top: TopLayer, form: Form, analysis: Analysis) -> In
     if form == "sparse" and (Q := top.precision_matrix()):
         covariance = SparseCovariance(setting.linearised(top), owned_rows(Q), analysis)
         Q.destroy()
-        ratio = covariance.factor.log_determinant() - (top.log_determinant() or 0.0)
-        return Inverse(covariance.solve_data, ratio)
+        return Inverse(covariance.solve_data, covariance.log_determinant() or 0.0)
     dense = DataSpace(setting.data.covariance(top) / np.outer(setting.scale, setting.scale))
     return Inverse(dense.solve_data, dense.log_determinant())
 

@@ -2,7 +2,7 @@
 
 from abc import abstractmethod
 
-from ...models.likelihood import Likelihood
+from ...models.likelihood import Likelihood, likelihood_of
 from ...models.protocol import Model
 from ...priors.base.non_gaussian import AnyPrior, Layered
 from ..core.evaluator import Evaluator
@@ -20,7 +20,8 @@ class LayerMethod(Method):
     @classmethod
     def refusal(cls, prior: AnyPrior, model: Model) -> str:
         if isinstance(prior, Layered):
-            return ""
+            plain = likelihood_of(model).is_plain
+            return "" if plain else 'needs independent normal noise. Choose "laplace" or "mcmc".'
         return (
             "needs a prior that is Gaussian given hidden layers, which this"
             f' {kind_of(prior)} is not. Choose "laplace", "map" or "mcmc".'

@@ -8,7 +8,7 @@ import numpy as np
 from ...linalg.direct.cholesky import Analysis
 from ...linalg.lbfgs import Memory
 from ...linalg.line_search import line_search
-from ...linalg.parallel import Array, Operator
+from ...linalg.parallel import Array
 from ...priors.base.protocol import Hyperparameter
 from ..core.run import Run, Step
 from ..core.target import Point
@@ -42,8 +42,8 @@ class Searcher:
         self._linear, self._analysis = self.target.gaussian, Analysis()
         self._latest: tuple[HeldModel, Trial] | None = None
 
-    def search(self, limit: int) -> tuple[Point, Operator | None]:
-        """The best fit under the best top layer, and a preconditioner if Σ must be iterated on."""
+    def search(self, limit: int) -> tuple[Point, HeldModel, Trial, float]:
+        """The best fit under the best top layer, what gave it, and the hidden layer's tightness."""
         spaces = dict.fromkeys(("position", "steps", "changes"), self.density.space)
         state = self.run.iterate(STAGE, Search, self._start, self._step, limit, spaces)
         model, trial = self._resume(state)
@@ -53,7 +53,7 @@ class Searcher:
         }
         top.learned = link | top.learned
         point = replace(trial.point.target, prior=top).at(state.mean)
-        return point, trial.fit.preconditioner if model.form == "iterative" else None
+        return point, model, trial, state.tightness
 
     def _start(self) -> Search:
         model = self._linearise(self.target.at(self.target.prior.mean))

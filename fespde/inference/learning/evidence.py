@@ -9,7 +9,9 @@ matrix (Gilmour, Thompson, Cullis), in the hyperprior's coordinates.
 from dataclasses import dataclass
 
 import numpy as np
+from scipy import linalg
 
+from ...linalg.block_diagonal import BlockDiagonal
 from ...linalg.parallel import Array
 from ..core.target import Point
 from ..gaussian.covariance import Covariance
@@ -52,16 +54,19 @@ def evidence(
     target, prior, layout = point.target, point.target.prior, point.target.layout
     step = -covariance.solve(point.gradient[:, None])
     fit = (point.field - prior.mean)[:, None] + step
-    residual = point.residual - point.tangent(step)[:, 0]
+    errors = point.errors_after(step[:, 0])
+    residual = point.residual + point.quadratic.weights @ (errors - point.errors)
     traces = covariance.traces(rng)
 
     # Each value has a score, and a vector t in data space with information tᵀ(I + JCJᵀ)⁻¹t.
     parameters = target.hyperparameters
     score, T = np.zeros(len(parameters)), np.zeros((len(residual), len(parameters)))
+    bend = np.zeros(len(parameters))
     for i, (name, parameter) in enumerate(parameters.items()):
-        if part := target.likelihood.unknown_noise.get(name):
-            score[i] = residual[part] @ residual[part] - traces.squares(part)
-            T[part, i] = np.sqrt(2) * residual[part]
+        if name in target.likelihood.learned:
+            slope, bend[i], D = _noise_derivatives(point, errors, name)
+            score[i] = (D.trace() - traces.squares(D)) / 2 - slope
+            T[:, i] = D @ residual / np.sqrt(2)
         elif parameter.role == "level":
             shift = hyperprior.spreads[name] * parameter.indicator(prior.space)
             T[:, i] = point.tangent(shift)[:, 0]
@@ -86,4 +91,27 @@ def evidence(
 
     coordinates = hyperprior.coordinates(target.learned)
     _, slope, curvature = hyperprior.terms(coordinates)
-    return Evidence(hyperprior, coordinates, score - slope, information + np.diag(curvature))
+    return Evidence(hyperprior, coordinates, score - slope, information + np.diag(curvature + bend))
+
+
+def _noise_derivatives(
+    point: Point, errors: Array, name: str
+) -> tuple[float, float, BlockDiagonal]:
+    """In the logarithm of one of the noise's values, by central differences.
+
+    They are the slope of these errors' negative log likelihood; its curvature, if the value shapes
+    the tails, which no covariance shows; and the slope of the covariance that the point's weights
+    stand for, in the units that they set.
+    """
+    likelihood, W = point.target.likelihood, point.quadratic.weights
+    tails = any(own.get("tails") == name for own in likelihood.names)
+    h = 1e-2 if tails else 1e-5
+    sides = [likelihood.updated({name: likelihood.learned[name] * np.exp(x)}) for x in (h, 0, -h)]
+    above, here, below = (each.misfit(errors).cost + each.normaliser for each in sides)
+    up, down = (each.misfit(point.errors).weights for each in sides[::2])
+    blocks = []
+    for (rows, own), (_, A), (_, B) in zip(W.blocks, up.blocks, down.blocks, strict=True):
+        half = linalg.solve_triangular(own, (B - A).T / (2 * h), lower=True, trans="T")
+        blocks.append((rows, half + half.T))
+    D = BlockDiagonal(np.log(down.diagonal / up.diagonal) / h, blocks)
+    return (above - below) / (2 * h), tails * max(above - 2 * here + below, 0.0) / h**2, D

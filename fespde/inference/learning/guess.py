@@ -31,12 +31,13 @@ def first_guess(
     """The target with its guesses made, and with `anchor`, any free constant tied down."""
     try:
         point = Target(prior, likelihood, evaluator).at(prior.mean)
+        point = _guess_noise(point)
     except SolveError as error:
         raise InputError(f"the model fails at the prior's mean: {error}. Check `mean`.") from error
     fields = [block for block in blocks_of(prior.space) if not isinstance(block.space, Scalars)]
     shapes = fluctuations(prior, rng, 4)
     # The scalars come first: with a source of zero, say, the data would see nothing else.
-    point = _guess_levels(_guess_noise(point), _with_role("level", guessed(prior)))
+    point = _guess_levels(point, _with_role("level", guessed(prior)))
     blind = [block for block in fields if blind_to_constant(point, block, shapes)]
 
     levels = _with_role("level", {**prior.learned, **guessed(prior)})
@@ -86,12 +87,7 @@ def _governs(parameter: Hyperparameter, block: Block, prior: Latent) -> bool:
 
 def _guess_noise(point: Point) -> Point:
     """Start by calling the whole residual noise, so that the data pull gently at first."""
-    likelihood = point.target.likelihood
-    guesses = dict(likelihood.fitted(point.values).learned)
-    for name, part in likelihood.unknown_noise.items():
-        if guesses[name] <= 1e-12 * (size := float(np.abs(likelihood.data[part]).max())):
-            guesses[name] = 1e-4 * (size or 1.0)  # constant data, whose residual is round-off
-    return point.under(point.target.updated(guesses))
+    return point.under(point.target.updated(point.target.likelihood.fitted(point.values).learned))
 
 
 def _guess_levels(point: Point, names: Sequence[str] | Mapping[str, object]) -> Point:
@@ -100,7 +96,7 @@ def _guess_levels(point: Point, names: Sequence[str] | Mapping[str, object]) -> 
         if not (found := _better_levels(point, list(names))):
             break
         point, previous = found, point
-        if point.misfit > 0.999 * previous.misfit:
+        if point.data_cost > 0.998 * previous.data_cost:
             break
     return point
 
@@ -123,7 +119,7 @@ def _better_levels(point: Point, names: Sequence[str]) -> Point | None:
         target = point.target.updated(dict(zip(names, values.tolist(), strict=True)))
         return target.at(target.prior.mean)
 
-    found = line_search(trial_at, lambda trial, _: trial.misfit - point.misfit, tries=60)
+    found = line_search(trial_at, lambda trial, _: trial.data_cost - point.data_cost, tries=60)
     return found[0] if found else None
 
 

@@ -1,6 +1,6 @@
 """The posterior itself, by Markov chain Monte Carlo."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Literal
 
 import numpy as np
@@ -12,7 +12,9 @@ from ..core.posterior import Check
 from ..core.pushforward import composed, field_space, field_target, mean_prediction, pushed
 from ..core.run import Run
 from ..core.target import Target
+from ..gaussian.covariance import invert
 from ..gaussian.error_bars import prior_std
+from ..learning.evidence import evidence
 from ..mode.laplace import MAP
 from ..mode.non_centred import TargetMethod
 from .chains import warm_up
@@ -30,6 +32,7 @@ class Walk(Tally):
 
     fields: Array
     gauges: Array
+    coordinates: list[list[float]] = field(default_factory=list)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -43,31 +46,46 @@ class MCMC(Chained, TargetMethod):
     r_hat, ess: stop at this R-hat and this effective sample size, in every traced quantity.
     samples: how many draws the result keeps, rounded up to as many from each chain. The mean and
         std come from all draws.
+    integrate: False holds the learned values at their optimum, and does not sample them.
     """
 
     sampler: Literal["hmc", "nuts", "pcn"] = "hmc"
+    integrate: bool = True
 
     def fit(self, target: Target, run: Run) -> Outcome:
-        mode = MAP().fit(target, run)
+        mode, found = MAP().search(target, run), None
         target, sampler = mode.point.target, SAMPLERS[self.sampler]
-        chains, tuning, gaussian = warm_up(mode.point, run, sampler, self.chains, self.warmup)
-
+        if self.integrate and target.learned:
+            covariance = mode.known or invert(mode.point.linearised(), run.rng("basis"))
+            found = evidence(mode.point, covariance, mode.hyperprior, run.rng("evidence"))
+        chains, tuning, gaussian = warm_up(
+            mode.point, found, run, sampler, self.chains, self.warmup
+        )
         space = field_space(target)
 
         def advance(state: Walk, rng: np.random.Generator) -> tuple[Walk, Draws]:
-            block = chains.advance(state.fields, tuning.log_step, rng)[1]
+            _, coordinates, block = chains.advance(
+                state.fields, state.coordinates, tuning.log_step, rng
+            )
             batch, others = pushed(target, block.batch)
             fields = batch.reshape(len(batch), *block.fields.shape[1:])
             traces = _traces(target, block, batch, state.gauges)
             draws = block._replace(fields=fields, traces=traces, others=others)
-            return replace(state, fields=block.fields[:, -1].copy()), draws
+            return replace(state, fields=block.fields[:, -1].copy(), coordinates=coordinates), draws
 
         empty = Tally.empty(space.layout.size)
-        start = Walk(**empty, fields=tuning.fields, gauges=gauges(gaussian))
+        start = Walk(
+            **empty, fields=tuning.fields, gauges=gauges(gaussian), coordinates=tuning.coordinates
+        )
         run.field_of = np.asarray  # a tally's mean is the field's
         spaces = dict.fromkeys(empty, space)
         tally, mixing, checks = self._sample(run, start, advance, target.prior.space, spaces)
-        if unsettled := bool(target.learned) and not mode.converged:
+        intervals = mode.intervals
+        if chains.values:
+            quantiles = np.quantile(tally.traces, [0.025, 0.5, 0.975], (0, 1))
+            low, learned, high = map(chains.values.found.moved, quantiles[:, : len(target.learned)])
+            target, intervals = target.updated(learned), {k: (low[k], high[k]) for k in learned}
+        if unsettled := bool(target.learned) and not mode.converged and not chains.values:
             message = "The learned values had not settled when the chains took them. Give them."
             checks.append(Check("learning", False, message))
         how = f"({self.sampler}) of {tally.draws:,} draws"
@@ -79,16 +97,16 @@ class MCMC(Chained, TargetMethod):
         else:
             point = target.at(tally.mean)
         converged = self._suffices(mixing) and not unsettled
-        return Outcome(point, bars, converged, mode.intervals, checks, tally.other_fields)
+        return Outcome(point, bars, converged, intervals, checks, tally.other_fields)
 
 
 def _traces(target: Target, block: Draws, fields: Array, gauges: Array) -> Array:
-    """The cost, its data term and the gauges' readings, with the axes (draw, chain, quantity)."""
+    """The chains' own, the cost and the gauges' readings, with the axes (draw, chain, quantity)."""
     prior, layout = target.prior, target.layout
-    offsets, data_costs = block.batch - prior.mean[:, None], block.traces.ravel()
-    costs = data_costs + layout.dot(offsets, prior.precision(offsets)) / 2
-    readings = [costs, data_costs, layout.gram(offsets, gauges)]
+    offsets, own = block.batch - prior.mean[:, None], np.concatenate(block.traces)
+    costs = own[:, -1] + layout.dot(offsets, prior.precision(offsets)) / 2
+    readings = [own[:, :-1], costs, own[:, -1], layout.gram(offsets, gauges)]
     if composed(target):
         space = field_space(target)
-        readings.insert(2, space.layout.gram(fields, at_nodes(space)))
+        readings.insert(3, space.layout.gram(fields, at_nodes(space)))
     return np.column_stack(readings).reshape(*block.fields.shape[1:], -1)

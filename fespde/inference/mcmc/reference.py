@@ -59,7 +59,7 @@ class Gaussian:
         return self.target.prior.precision(np.ascontiguousarray(A)) if A.shape[1] else A
 
     @cached_property
-    def _pull(self) -> Array:
+    def pull(self) -> Array:
         prior = self.target.prior
         return prior.precision((self.centre - prior.mean)[:, None])[:, 0]
 
@@ -97,4 +97,4 @@ class Gaussian:
         """
         layout, B = self.target.layout, self.directions
         stiffening = B @ ((1 + self.eigenvalues) * layout.gram(B, offset))
-        return float(layout.dot(offset, self._pull - stiffening / 2)), self._pull - stiffening
+        return float(layout.dot(offset, self.pull - stiffening / 2)), self.pull - stiffening

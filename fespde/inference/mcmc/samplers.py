@@ -7,6 +7,7 @@ unchanged. The potential is what the posterior's cost has beyond it.
 import math
 from abc import ABC, abstractmethod
 from collections import Counter
+from contextlib import suppress
 from dataclasses import dataclass, field
 from typing import ClassVar, NamedTuple
 
@@ -16,6 +17,7 @@ from ...errors import SolveError
 from ...linalg.parallel import Array
 from .frame import Draws
 from .reference import Gaussian
+from .values import Values, carried
 
 DRAWS = 20  # of each chain in one iteration
 MAX_STEPS = 256  # in one trajectory
@@ -48,12 +50,14 @@ def turn(offset: Array, velocity: Array, angle: float) -> tuple[Array, Array]:
 class Sampler(ABC):
     """A chain on this member of the ensemble alone.
 
-    `width` is how much wider than the Gaussian the posterior is, at most.
+    `width` is how much wider than the Gaussian the posterior is, at most. With `values`, each
+    draw moves those too, and `gaussian` follows them.
     """
 
     gaussian: Gaussian
     width: float
     rng: np.random.Generator
+    values: Values | None = None
     counts: Counter[str] = field(default_factory=Counter)
 
     uses_gradients: ClassVar[bool]
@@ -69,7 +73,7 @@ class Sampler(ABC):
         gaussian, target = self.gaussian, self.gaussian.target
         self.counts["solves"] += 1 + self.uses_gradients
         prediction = target.evaluator.solve(gaussian.centre + offset, target.tolerance)
-        data_cost = target.likelihood.cost(prediction.values)
+        data_cost = target.likelihood.misfit(target.likelihood.errors(prediction.values)).cost
         remainder, gradient = gaussian.remainder(offset)
         kick = gradient
         if self.uses_gradients:
@@ -84,21 +88,40 @@ class Sampler(ABC):
         work = -time * self.gaussian.target.layout.dot(here.gradient, velocity + change / 2)
         return velocity + change, float(work)
 
-    def advance(self, start: Array, log_step: float, gain: float) -> tuple[float, Draws]:
-        """The log of the step, and draws that trace the data's cost. A `gain` adapts steps."""
-        centre, here = self.gaussian.centre, self.position(start - self.gaussian.centre)
-        draws, data_costs = np.empty((len(start), DRAWS)), np.empty(DRAWS)
-        log_steps = []
+    def advance(
+        self, start: Array, coordinates: Array, log_step: float, gain: float
+    ) -> tuple[tuple[float, list[float]], Draws]:
+        """The log of the step and the values' coordinates, and draws. A `gain` adapts the step.
+
+        A trace is the coordinates, and the data's cost.
+        """
+        self.gaussian = self.values.gaussian(coordinates) if self.values else self.gaussian
+        here, draws = self.position(start - self.gaussian.centre), np.empty((len(start), DRAWS))
+        traces, log_steps = [], []
         for i in range(DRAWS):
+            if self.values:
+                here, coordinates = self._move_values(self.values, here, coordinates)
             for velocity in self.gaussian.deviations(self.rng, self.transitions_a_draw).T:
                 self.counts["transitions"] += 1
                 here, chance = self.transition(here, velocity, math.exp(log_step))
                 log_step += gain * (chance - self.best_acceptance) / self.transitions_a_draw**0.5
                 log_step = min(log_step, math.log(self.longest_step))
                 log_steps.append(log_step)
-            draws[:, i], data_costs[i] = centre + here.offset, here.data_cost
+            draws[:, i] = self.gaussian.centre + here.offset
+            traces.append([*coordinates, here.data_cost])
         settled = float(np.mean(log_steps[len(log_steps) // 2 :]))
-        return settled, Draws(draws, data_costs[:, None], self.counts)
+        return (settled, coordinates.tolist()), Draws(draws, np.array(traces), self.counts)
+
+    def _move_values(self, values: Values, here: Position, old: Array) -> tuple[Position, Array]:
+        before, new = self.gaussian, values.proposal(old, self.rng)
+        ceiling = here.potential + values.cost(old, before) + self.rng.exponential()
+        with suppress(SolveError):
+            self.gaussian = values.gaussian(new)
+            there = self.position(carried(here.offset, before, self.gaussian))
+            if there.potential + values.cost(new, self.gaussian) <= ceiling:
+                return there, new
+        self.gaussian = before
+        return here, old
 
 
 class Metropolis(Sampler):

@@ -17,13 +17,14 @@ from ...priors.spde.kriging import MOST_POINTS, Kriging
 from ...priors.spde.matern import Matern
 from ...priors.spde.stationary import Stationary
 from ..checks.between_nodes import reads_field, unresolved_variance
-from ..checks.residuals import fit_checks
+from ..checks.residuals import fit_checks, held_out
 from ..core.method import ErrorBars, Outcome
 from ..core.pointwise import GIVEN_MEAN
 from ..core.posterior import Check
 from ..core.run import Run, Step
 from ..core.target import Target
 from ..learning.evidence import Evidence
+from ..learning.tails import wild_sets
 from .density import Density, first_guess
 
 # With more points than this, the doubt about the learned values adds little to the error bars.
@@ -47,9 +48,8 @@ def suits(target: Target) -> bool:
     unasked = isinstance(space.mesh, DefaultMesh) and len(data) <= MOST_POINTS[d]
     if not (unasked if prior.mesh_free is None else prior.mesh_free):
         return False
-    if not (
-        target.gaussian and reads_field(model) and np.ptp(data) and np.ptp(_points(target), 0).any()
-    ):
+    plain = target.likelihood.is_plain and reads_field(model)
+    if not (plain and np.ptp(data) and np.ptp(_points(target), 0).any()):
         return False
     if len(data) > (most := max(MOST_POINTS.values())):
         raise InputError(f"mesh_free takes up to {most:,} points, not {len(data):,}. Leave it out.")
@@ -59,7 +59,10 @@ def suits(target: Target) -> bool:
     return "range" not in prior.learned and _hidden(field, space, probe) > COARSE
 
 
-def krige(target: Target, run: Run, max_iterations: int, samples: int) -> Outcome:
+def krige(
+    target: Target, run: Run, max_iterations: int, samples: int = 0, integrate: bool = False
+) -> Outcome | None:
+    """None if the readings call for heavy tails, and the mesh, which those need, will do."""
     prior, likelihood, points = target.prior, target.likelihood, _points(target)
     assert isinstance(prior, Matern)
     probe = Probe(prior.space.function_space, points)
@@ -68,10 +71,12 @@ def krige(target: Target, run: Run, max_iterations: int, samples: int) -> Outcom
     density, start = first_guess(prior, likelihood, points, values)
     mode = _learn(target, density, start, run, max_iterations)
     learned, best = density.learned(mode.coordinates), density.kriging(mode.coordinates[None])
-    target = target.updated(learned)
+    target, (residual, variance) = target.updated(learned), best.residuals()
+    if prior.space.mesh.dimension < 3 and wild_sets(target, residual, variance):
+        return None
 
     with run.costs.timed("error_bars"):
-        kriging = _integrated(density, mode, run.rng("values")) if samples else best
+        kriging = _integrated(density, mode, run.rng("values")) if integrate else best
         means, std = kriging.predict(prior.space.points)
         mean, bars = means.mean(axis=1), ErrorBars.none(len(std))
         if samples:
@@ -83,7 +88,6 @@ def krige(target: Target, run: Run, max_iterations: int, samples: int) -> Outcom
             prior_std = np.full_like(std, np.sqrt(np.mean(kriging.std**2 + kriging.level_std**2)))
             bars = ErrorBars(std, prior_std, deviations, _description(kriging))
 
-    residual, variance = best.residuals()
     point = target.at(given_mean + mean)
     point = replace(point, values=likelihood.data - residual * target.likelihood.noise)
     checks = fit_checks(point, (residual, variance))
@@ -92,7 +96,8 @@ def krige(target: Target, run: Run, max_iterations: int, samples: int) -> Outcom
     fields = {} if "mean" in prior.learned else {GIVEN_MEAN: given_mean}
     if np.ptp(prior.space.layout.gather(given_mean)) == 0:  # a number needs no map
         kriging, fields = _shifted(kriging, float(prior.space.average(given_mean))), {}
-    return Outcome(point, bars, run.stages["kriging"].converged, intervals, checks, fields, kriging)
+    converged, errors = run.stages["kriging"].converged, held_out(point, residual, variance)
+    return Outcome(point, bars, converged, intervals, checks, fields, kriging, errors)
 
 
 def _points(target: Target) -> Array:

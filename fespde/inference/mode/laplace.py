@@ -1,23 +1,19 @@
 """The posterior's mode, and the Gaussian about it."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
-from typing import Literal, cast
 
 from ...models.likelihood import Likelihood
-from ...priors.base.non_gaussian import AnyPrior
-from ...priors.base.protocol import Prior
-from ..checks.checks import curvature_checks
+from ...priors.base.non_gaussian import AnyPrior, latent_of
 from ..core.evaluator import Evaluator
 from ..core.method import ErrorBars, Outcome, Task, require_valid
-from ..core.pushforward import has_curved_prior
 from ..core.run import Run
 from ..core.target import Target
 from ..gaussian.error_bars import gauss_newton_error_bars, sample_count
 from ..mesh_free import fit as mesh_free
-from .newton import gauss_newton
+from .gaussian_outcome import gaussian_outcome
 from .non_centred import TargetMethod
-from .quasi_newton import descend
+from .search import Found, Optimizer, find_mode
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -30,7 +26,7 @@ class MAP(TargetMethod):
     tolerance: stop when a step is this fraction of the way from the prior's mean.
     """
 
-    optimizer: Literal["gauss-newton", "lbfgs"] | None = None
+    optimizer: Optimizer | None = None
     max_iterations: int | None = None
     tolerance: float = 1e-3
 
@@ -41,28 +37,27 @@ class MAP(TargetMethod):
         self, prior: AnyPrior, likelihood: Likelihood, evaluator: Evaluator, run: Run
     ) -> Task:
         on_mesh = partial(super().prepare, prior, likelihood, evaluator, run)
-        if not mesh_free.suits(target := Target(cast(Prior, prior), likelihood, evaluator)):
+        target = Target(latent_of(prior), likelihood, evaluator)
+        if target.prior is not prior or not mesh_free.suits(target):
             return on_mesh()
-        limit, samples = self.max_iterations or 100, self._sample_count(target)
 
         def fit() -> Outcome:
-            if "mode" in run.stages:  # a checkpoint of a run that began on the mesh
-                return on_mesh().fit()
-            return mesh_free.krige(target, run, limit, samples)
+            # A checkpoint may be of a run that began on the mesh, or that went there.
+            found = None if "mode" in run.stages else self._krige(target, run)
+            return found or on_mesh().fit()
 
         return Task(target, fit)
 
-    def _sample_count(self, target: Target) -> int:
-        return 0
+    def _krige(self, target: Target, run: Run) -> Outcome | None:
+        return mesh_free.krige(target, run, self.max_iterations or 100)
+
+    def search(self, target: Target, run: Run) -> Found:
+        return find_mode(target, run, self.tolerance, self.optimizer, self.max_iterations)
 
     def fit(self, target: Target, run: Run) -> Outcome:
-        if self.optimizer == "lbfgs" or (self.optimizer is None and has_curved_prior(target)):
-            mode, converged = descend(target, run, self.max_iterations or 2000, self.tolerance)
-        else:
-            mode = gauss_newton(target, run, self.max_iterations or 100, self.tolerance)
-            converged = run.stages["mode"].converged
-        point = target.updated(mode.learned).at(mode.mean)
-        return Outcome(point, ErrorBars.none(len(mode.mean)), converged, mode.intervals)
+        mode = self.search(target, run)
+        bars = ErrorBars.none(len(mode.point.field))
+        return Outcome(mode.point, bars, mode.converged, mode.intervals)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -73,19 +68,23 @@ class Laplace(MAP):
 
     samples: how many the result keeps. Where no exact std is affordable, it comes from them. The
         default is 200, and 96 above 100,000 unknowns.
+    integrate: False gives the error bars on the condition of the learned values.
     """
 
     samples: int | None = None
+    integrate: bool = True
 
     def __post_init__(self) -> None:
         super().__post_init__()
         require_valid(self, samples=8)
 
-    def _sample_count(self, target: Target) -> int:
-        return sample_count(self.samples, target.prior.space)
+    def _krige(self, target: Target, run: Run) -> Outcome | None:
+        samples = sample_count(self.samples, target.prior.space)
+        return mesh_free.krige(target, run, self.max_iterations or 100, samples, self.integrate)
 
     def fit(self, target: Target, run: Run) -> Outcome:
-        mode = super().fit(target, run)
-        bars, covariance = gauss_newton_error_bars(mode.point, run, self.samples)
-        checks = curvature_checks(mode.point, mode.point.gradient, covariance, bars)
-        return Outcome(mode.point, bars, mode.converged, mode.intervals, checks)
+        point, hyperprior, intervals, converged, known = self.search(target, run)
+        bars, covariance = gauss_newton_error_bars(point, run, self.samples, known)
+        uncertain = hyperprior if self.integrate else None
+        outcome = gaussian_outcome(point, point.gradient, covariance, bars, uncertain, run)
+        return replace(outcome, converged=converged, intervals=intervals)

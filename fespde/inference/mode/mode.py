@@ -19,6 +19,7 @@ class Mode:
     intervals: dict[str, tuple[float, float]] = field(default_factory=dict)
     last_step: list[float] = field(default_factory=list)
     forcing: float = 0.3
+    stride: float = 1.0  # the share of a step of the learned values that is taken
 
 
 State = TypeVar("State", bound=Mode)
@@ -33,9 +34,14 @@ def learning_step(
     # The same probes in every iteration, so that there is a point to converge to.
     learning = evidence(point, covariance, hyperprior, run.rng("evidence"))
     change = learning.step()
-    if state.last_step and change @ learning.information @ state.last_step < 0:
-        change /= 2  # the last step overshot
+    overshot = state.last_step and change @ learning.information @ state.last_step < 0
+    # Heavy tails move the weights with the values, which can keep up an overshoot of any size.
+    least = 1 / 8 if point.target.likelihood.is_heavy else 1 / 2
+    stride = max(state.stride / 2, least) if overshot else min(2 * state.stride, 1.0)
+    change *= stride
     point = point.under(point.target.updated(learning.moved(change)))
     learned, intervals = point.target.learned, learning.intervals()
-    state = replace(state, learned=learned, intervals=intervals, last_step=change.tolist())
+    state = replace(
+        state, learned=learned, intervals=intervals, last_step=change.tolist(), stride=stride
+    )
     return point, state, learning.distance < 0.05, covariance

@@ -10,14 +10,14 @@ from ...linalg.krylov import conjugate_gradients
 from ...linalg.line_search import line_search
 from ...linalg.parallel import Array, Operator
 from ...priors.base.protocol import Space
-from ..core.pushforward import has_curved_prior
 from ..core.run import Run, Step
 from ..core.target import Point, Target
 from ..gaussian.covariance import factorised
 from ..gaussian.stand_in import rough_prior
 from ..learning.hyperprior import Hyperprior
 from .mode import Mode, learning_step
-from .quasi_newton import STEPS_A_NEWTON_STEP, descend
+
+REWEIGHTINGS = 4
 
 
 def newton_step(
@@ -27,8 +27,11 @@ def newton_step(
     target, layout = point.target, point.target.layout
     tilt = np.zeros_like(point.field) if tilt is None else tilt
     downhill = -(point.gradient + tilt)[:, None]
+    curved = point
+    if target.likelihood.is_heavy:
+        curved = point.under(replace(target, likelihood=replace(target.likelihood, cautious=True)))
     solution = conjugate_gradients(
-        layout, point.hessian, preconditioner, downhill, limit, tolerance
+        layout, curved.hessian, preconditioner, downhill, limit, tolerance
     )
     step = target.constrain(solution.vectors[:, 0])
     decrement, slope = layout.dot(step, downhill[:, 0]), layout.dot(step, tilt)
@@ -42,15 +45,15 @@ def newton_step(
     return found[0] if found else point, decrement
 
 
-def find_mode(target: Target, run: Run, max_iterations: int, tolerance: float) -> Mode:
-    """By the search that suits the prior. `max_iterations` counts Newton steps, or their worth."""
-    if has_curved_prior(target):
-        return descend(target, run, STEPS_A_NEWTON_STEP * max_iterations, tolerance)[0]
-    return gauss_newton(target, run, max_iterations, tolerance)
+def _factorised(point: Point) -> Operator | None:
+    """A linear model's Hessian changes only with the weights of a noise that is not normal."""
+    exact = factorised(point.linearised()) if point.target.evaluator.model.linear else None
+    return exact.solve if exact else None
 
 
 def gauss_newton(
     target: Target,
+    hyperprior: Hyperprior,
     run: Run,
     max_iterations: int,
     tolerance: float,
@@ -60,23 +63,29 @@ def gauss_newton(
     """Stop when the step is `tolerance` of the mode's distance from the prior's mean."""
     target = replace(target, accuracy=min(target.accuracy, max(tolerance, 1e-8) / 30))
     latest: list[Point] = []
-    linear, hyperprior = target.gaussian, Hyperprior.about(target, run.rng("values"))
+    linear = target.gaussian
 
     @cache
     def fixed_preconditioner() -> Operator:
         point = target.at(target.prior.mean)
-        exact = factorised(point.linearised()) if linear else None  # its Hessian never changes
-        return exact.solve if exact else rough_prior(point, run.rng("stand-in")).covariance
+        return _factorised(point) or rough_prior(point, run.rng("stand-in")).covariance
 
     def step(state: Mode, rng: np.random.Generator) -> Step[Mode]:
         point = latest.pop() if latest else target.updated(state.learned).at(state.mean)
         if state.learned:
             point, state, settled, covariance = learning_step(point, state, hyperprior, run)
             preconditioner, forcing = covariance.preconditioner, 1e-3
+        elif not linear and (exact := _factorised(point)):
+            settled, preconditioner, forcing = True, exact, 1e-3
         else:
             settled = True
             preconditioner, forcing = fixed_preconditioner(), 1e-3 if linear else state.forcing
         new, decrement = newton_step(point, preconditioner, 200, forcing)
+        # Learning would swing to and fro if the noise's weights lagged behind it.
+        for _ in range(REWEIGHTINGS if state.learned and not target.likelihood.is_gaussian else 0):
+            new, left = newton_step(new, preconditioner, 200, 0.1)
+            if left < 0.01 * decrement:
+                break
         latest.append(new)
 
         size = float(np.sqrt(max(decrement, 0.0) / max(new.energy, 1.0)))

@@ -27,6 +27,7 @@ from ..core.pushforward import Composed, composed, field_target
 from ..core.run import Run
 from ..core.target import Target
 from ..learning.guess import first_guess
+from ..learning.hyperprior import Hyperprior
 from .newton import gauss_newton
 
 TRIED = 16  # samples whose fit to the data is checked
@@ -77,7 +78,8 @@ def _fit_latent(method: TargetMethod, prior: NonCentred, target: Target, run: Ru
         # These values lie inside the transform, where the latent vector's evidence cannot see them.
         evaluator = field_target(target).evaluator
         prior, top = top_layer_target(prior, target.likelihood, evaluator, run)
-        mode = gauss_newton(top, run, 100, 1e-2, "top layer", {"mean": top.prior.space})
+        hyperprior = Hyperprior.about(top, run.rng("values"))
+        mode = gauss_newton(top, hyperprior, run, 100, 1e-2, "top layer", {"mean": top.prior.space})
         prior, intervals = prior.updated(mode.learned), mode.intervals
         target = _guessed(prior, top.likelihood, evaluator, run).updated(mode.learned)
         if not run.stages["top layer"].converged:
@@ -118,8 +120,8 @@ def _pushed_gaussian(prior: NonCentred, outcome: Outcome, run: Run) -> Outcome:
 
 
 def _sample_fit(target: Target, samples: Array, best: float) -> Check:
-    residuals = [target.likelihood.residual(values) for values in target.predictions(samples).T]
-    typical = float(np.median(np.sqrt(np.mean(np.square(residuals), axis=1))))
+    costs = [target.likelihood.cost(values) for values in target.predictions(samples).T]
+    typical = float(np.sqrt(2 * np.median(costs) / len(target.likelihood.data)))
     message = f"A typical sample misses the data by {typical:.2g} times the noise (rms)."
     if not (passed := typical < LOOSE * max(best, 1.0)):
         message += (

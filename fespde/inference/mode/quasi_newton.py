@@ -12,7 +12,6 @@ from ..core.target import Point, Target
 from ..learning.hyperprior import Hyperprior
 from .mode import Mode, learning_step
 
-STEPS_A_NEWTON_STEP = 20  # about as many cost the same
 WINDOW = 10  # iterations over which progress is judged
 BETWEEN_LEARNING = 50  # iterations, at most
 
@@ -27,14 +26,15 @@ class Descent(Mode):
     stalled: bool = False
 
 
-def descend(target: Target, run: Run, max_iterations: int, tolerance: float) -> tuple[Mode, bool]:
+def descend(
+    target: Target, hyperprior: Hyperprior, run: Run, limit: int, tolerance: float, stage: str
+) -> tuple[Mode, bool]:
     """The mode, and whether it was reached.
 
     The fall of the cost over the last iterations stands for half the squared Newton step.
     """
     target = replace(target, accuracy=min(target.accuracy, max(tolerance, 1e-8) / 100))
     layout, latest, empty = target.layout, list[Point](), Memory.empty(target.layout)
-    hyperprior = Hyperprior.about(target, run.rng("values"))
 
     def step(state: Descent, rng: np.random.Generator) -> Step[Descent]:
         point = latest.pop() if latest else target.updated(state.learned).at(state.mean)
@@ -79,8 +79,8 @@ def descend(target: Target, run: Run, max_iterations: int, tolerance: float) -> 
     def start() -> Descent:
         return Descent(target.prior.mean, target.learned, **empty._asdict())
 
-    state = run.iterate("mode", Descent, start, step, max_iterations)
-    return state, run.stages["mode"].converged and not state.stalled
+    state = run.iterate(stage, Descent, start, step, limit)
+    return state, run.stages[stage].converged and not state.stalled
 
 
 def _squared_gradient(point: Point) -> float:

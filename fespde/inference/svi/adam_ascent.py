@@ -154,7 +154,11 @@ class AdamAscent:
         self, target: Target, fields: Array
     ) -> tuple[Array, Array, dict[str, float]]:
         """Each sample sets δ and τ for its own gradient (VB-EM, under flat Gamma hyperpriors)."""
-        values, gradients = target.misfit_gradients(fields, own_noise=self.learning)
+
+        def own_slope(predicted: Array) -> Array:
+            return target.likelihood.fitted(predicted).slope(predicted)
+
+        values, gradients = target.misfit_gradients(fields, own_slope if self.learning else None)
         prior, learned = target.prior, target.learned
         departures = fields - prior.mean[:, None]
         pulls = prior.precision(departures)

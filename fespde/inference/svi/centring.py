@@ -26,7 +26,7 @@ def recentre(point: Point, tilt: Array, q_covariance: Operator, rng: np.random.G
     It is not repeated: a tilt belongs to its point, and misleads along a curved valley.
     """
     target = point.target
-    if len(point.residual) <= MOST_RANK or target.gaussian:
+    if len(point.residual) <= MOST_RANK or target.evaluator.model.linear:
         covariance = invert(point.linearised(), rng)
         step = covariance.solve((point.gradient + best_tilt(point, covariance, tilt, rng))[:, None])
     else:
@@ -47,7 +47,7 @@ def best_tilt(
     point: Point, covariance: Covariance, fallback: Array, rng: np.random.Generator
 ) -> Array:
     """q's own tilt is the `fallback`, for where the informed directions are too many."""
-    if point.target.gaussian:
+    if point.target.evaluator.model.linear:
         return np.zeros_like(fallback)
     if isinstance(covariance, LowRankCovariance):
         return _second_order_tilt(point, covariance.update, rng)
@@ -62,8 +62,7 @@ def _second_order_tilt(point: Point, update: LowRank, rng: np.random.Generator) 
     terms with the residual are left out: the data are replaced by the prediction.
     """
     target = replace(point.target, accuracy=1e-5)
-    exact = target.at(point.field).values
-    target = replace(target, likelihood=target.likelihood.with_data(exact))
+    exact, W = target.at(point.field).values, point.weights
     update = update.above(0.01)
     columns = update.reduction / np.sqrt(update.eigenvalues)
     rest = fluctuations(target.prior, rng, UNINFORMED_SAMPLES)
@@ -74,6 +73,7 @@ def _second_order_tilt(point: Point, update: LowRank, rng: np.random.Generator) 
     tilt = np.zeros_like(point.field)
     for start in range(0, columns.shape[1], 8):
         steps = REACH * columns[:, start : start + 8]
-        _, gradients = target.misfit_gradients(point.field[:, None] + np.hstack([steps, -steps]))
+        fields = point.field[:, None] + np.hstack([steps, -steps])
+        _, gradients = target.misfit_gradients(fields, lambda values: W.T @ (W @ (values - exact)))
         tilt += gradients.sum(axis=1) / (2 * REACH**2)
     return tilt

@@ -97,9 +97,9 @@ class NaturalAscent:
 
     def tilt(self, state: NaturalState, point: Point) -> Array:
         """The cost's gradient averaged over q, less its value at `point`."""
-        return (
-            state.tilt + point.adjoint((state.bias / point.target.likelihood.noise)[:, None])[:, 0]
-        )
+        slopes = [point.target.likelihood.slope(point.values + b) for b in (state.bias, 0.0)]
+        change = (slopes[0] - slopes[1])[:, None]
+        return state.tilt + point.target.evaluator.product(point.prediction.adjoint, change)[:, 0]
 
     def step(self, state: NaturalState, rng: np.random.Generator) -> Step[NaturalState]:
         target, factor = self.target.updated(state.learned), self.family(state.factor).L
@@ -186,10 +186,8 @@ class NaturalAscent:
 
 
 def _biased(point: Point, bias: Array) -> Point:
-    likelihood = point.target.likelihood
-    return point.under(
-        replace(point.target, likelihood=likelihood.with_data(likelihood.data - bias))
-    )
+    likelihood = replace(point.target.likelihood, bias=bias)
+    return point.under(replace(point.target, likelihood=likelihood))
 
 
 def _informed(point: Point, probe: Array, preconditioner: Operator) -> tuple[Array, Array]:

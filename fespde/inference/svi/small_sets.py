@@ -21,7 +21,7 @@ MOST = 200  # measurements, each of which costs an adjoint solve an iteration
 def small_sets(likelihood: Likelihood) -> Indices:
     """Their rows in the data vector."""
     rows = np.zeros(0, dtype=int)
-    if len(likelihood.data) > MOST_RANK:
+    if len(likelihood.data) > MOST_RANK and likelihood.is_plain:
         for part in sorted(likelihood.parts, key=lambda part: part.stop - part.start):
             if len(rows) + part.stop - part.start <= MOST:
                 rows = np.r_[rows, part]

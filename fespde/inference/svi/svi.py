@@ -12,15 +12,17 @@ from ...linalg.parallel import Array, Operator
 from ...models.protocol import Model
 from ...priors.base.latent import LatentSpace
 from ...priors.base.non_gaussian import AnyPrior, latent_of
-from ..checks.checks import curvature_checks, uncalibrated
+from ..checks.checks import uncalibrated
 from ..core.method import ErrorBars, Outcome, kind_of, require_valid
 from ..core.run import Run, Step
 from ..core.target import Point, Target
 from ..gaussian.covariance import MOST_RANK
 from ..gaussian.error_bars import gauss_newton_error_bars, prior_std, sample_count, std_of
 from ..gaussian.patterns import OrderName, PatternName, build_pattern
-from ..mode.newton import find_mode
+from ..learning.tails import with_heavy_tails
+from ..mode.gaussian_outcome import gaussian_outcome
 from ..mode.non_centred import TargetMethod
+from ..mode.search import HEAVY, Found, find_mode
 from .adam_ascent import AdamAscent, AdamState
 from .centring import best_tilt, recentre
 from .families import CovarianceFactor, Family, PrecisionFactor
@@ -47,9 +49,10 @@ class SVI(TargetMethod):
     samples: how many the result keeps. Where no exact std is affordable, it comes from them. The
         default is 200, and 96 above 100,000 unknowns.
     calibrate: False keeps q's own error bars, which are too small when data see far.
+    integrate: False gives the error bars on the condition of the learned values.
     start: "mode" first finds the mode, and learns by marginal likelihood there. "prior" starts at
         the prior's mean and learns by VB-EM. "auto" is "mode" for up to 1,000 measurements,
-        and where a range is to be learned.
+        and where a range is to be learned or the noise is not independent and normal.
     pattern: each node depends on its `neighbours` "nearest" predecessors, its "mesh" neighbours,
         a "band" of `neighbours`, nothing ("diagonal") or everything ("full").
     order: of the nodes, coarse to fine ("maximin") or "cuthill-mckee".
@@ -63,6 +66,7 @@ class SVI(TargetMethod):
     batch: int = 8
     samples: int | None = None
     calibrate: bool = True
+    integrate: bool = True
     start: Literal["auto", "mode", "prior"] = "auto"
     pattern: PatternName = "nearest"
     neighbours: int = 16
@@ -91,51 +95,67 @@ class SVI(TargetMethod):
         )
 
     def fit(self, target: Target, run: Run) -> Outcome:
-        space, mean, intervals = target.prior.space, target.prior.mean, {}
-        if self.pattern == "full" and space.unknowns > 500:
+        if self.pattern == "full" and target.prior.space.unknowns > 500:
             raise InputError('the "full" pattern is dense, and serves up to 500 unknowns.')
-        if self.start == "prior" and not closed_form(target.prior):
-            raise InputError('VB-EM learns no range. Give it, or choose start = "mode".')
-        few = len(target.likelihood.data) <= MOST_RANK or not closed_form(target.prior)
-        from_mode = self.start == "mode" or (self.start == "auto" and few)
-        if from_mode:
-            mode = find_mode(target, run, max_iterations=100, tolerance=1e-2)
-            target, mean, intervals = target.updated(mode.learned), mode.mean, mode.intervals
+        simple = closed_form(target.prior) and target.likelihood.is_plain
+        if self.start == "prior" and target.learned and not simple:
+            raise InputError(
+                "VB-EM learns no range, and only a normal noise's std. Give them, or choose"
+                ' start = "mode".'
+            )
+        few = len(target.likelihood.data) <= MOST_RANK or not simple
+        if self.start == "mode" or (self.start == "auto" and few):
+            return self._fit(target, find_mode(target, run, 1e-2), "svi", run)
+        return self._fit(target, None, "svi", run)
 
+    def _fit(self, target: Target, mode: Found | None, stage: str, run: Run) -> Outcome:
+        target = mode.point.target if mode else target
         with run.costs.timed("setup"):
-            pattern = build_pattern(space, self.pattern, self.order, self.neighbours)
-        shared = (pattern, self.batch, self.tolerance, bool(target.learned) and not from_mode)
+            pattern = build_pattern(target.prior.space, self.pattern, self.order, self.neighbours)
+        shared = (pattern, self.batch, self.tolerance, bool(target.learned) and not mode)
         if self.optimizer == "natural":
             natural = NaturalAscent(target, *shared, exacting=not self.calibrate)
-            outcome = self._climb(natural, NaturalState, target, mean, run)
-        else:
-            family = PrecisionFactor if self.factor == "precision" else CovarianceFactor
-            rough = replace(target, accuracy=1e-2)  # Adam's own jitter is far larger
-            steps = self.optimizer, self.learning_rate, self.natural_gradient
-            adam = AdamAscent(rough, *shared, family, *steps)
-            outcome = self._climb(adam, AdamState, target, mean, run)
-        return replace(outcome, intervals=intervals)
+            return self._climb(natural, NaturalState, target, mode, stage, run)
+        family = PrecisionFactor if self.factor == "precision" else CovarianceFactor
+        rough = replace(target, accuracy=1e-2)  # Adam's own jitter is far larger
+        steps = self.optimizer, self.learning_rate, self.natural_gradient
+        adam = AdamAscent(rough, *shared, family, *steps)
+        return self._climb(adam, AdamState, target, mode, stage, run)
 
     def _climb(
-        self, ascent: Ascent[State], kind: type[State], target: Target, mean: Array, run: Run
+        self,
+        ascent: Ascent[State],
+        kind: type[State],
+        target: Target,
+        mode: Found | None,
+        stage: str,
+        run: Run,
     ) -> Outcome:
+        mean, intervals = (mode.point.field, mode.intervals) if mode else (target.prior.mean, {})
         start = partial(ascent.start, mean, run.rng("start"))
-        state = run.iterate("svi", kind, start, ascent.step, self.max_iterations)
-        converged = all(
-            stage.converged for name, stage in run.stages.items() if name in ("mode", "svi")
-        )
+        state = run.iterate(stage, kind, start, ascent.step, self.max_iterations)
+        converged = run.stages[stage].converged and (mode.converged if mode else True)
 
         point = target.updated(state.learned).at(state.mean)
+        if (
+            not mode
+            and self.start == "auto"
+            and (heavy := with_heavy_tails(target, point, None, run))
+        ):
+            return self._fit(
+                heavy, find_mode(heavy, run, 1e-2, stage="mode" + HEAVY), stage + HEAVY, run
+            )
         if not self.calibrate:
             bars = self._own_error_bars(ascent.family(state.factor), point.target, run)
-            return Outcome(point, bars, converged, checks=[uncalibrated()])
+            return Outcome(point, bars, converged, intervals, [uncalibrated()])
         rng = run.rng("centring")
         with run.costs.timed("centring"):
             point = recentre(point, ascent.tilt(state, point), ascent.covariance(state, point), rng)
         bars, covariance = gauss_newton_error_bars(point, run, self.samples)
         tilt = best_tilt(point, covariance, ascent.tilt(state, point), rng)
-        checks = curvature_checks(point, point.gradient + tilt, covariance, bars)
-        return Outcome(point, bars, converged, checks=checks)
+        uncertain = mode.hyperprior if mode and self.integrate else None
+        outcome = gaussian_outcome(point, point.gradient + tilt, covariance, bars, uncertain, run)
+        return replace(outcome, converged=converged, intervals=intervals)
 
     def _own_error_bars(self, q: Family, target: Target, run: Run) -> ErrorBars:
         space, rng = target.prior.space, run.rng("error bars")

@@ -59,7 +59,7 @@ class Deep:
     tolerance: the relative error in the covariance's spectrum where α is not an even number.
     """
 
-    preferred_methods = ("marginal-laplace",)
+    preferred_methods = ("marginal-laplace", "laplace")
 
     def __init__(
         self,
