@@ -80,7 +80,17 @@ def variograms():
     return {"model": model, "new_points": points[:3], "distances": np.array([10.0, 100.0])}
 
 
-GIVEN = {each.__name__: each for each in (decisions, images, own_pde, tomography, variograms)}
+def noise():
+    times = np.arange(1.0, 5.0)
+    return {"points": None, "values": np.log(times), "times": times, "wells": list("AABB")}
+
+
+def unknowns():
+    return small_problem("pressure")
+
+
+SETUPS = decisions, images, noise, own_pde, tomography, unknowns, variograms
+GIVEN = {each.__name__: each for each in SETUPS}
 
 
 @pytest.mark.parametrize(
