@@ -224,7 +224,7 @@ def test_the_learned_values_uncertainty_is_in_the_std(method, monkeypatch):
                 [std / guess["std"], noise / guess["noise"]],
             )
             logs.append(stats.multivariate_normal.logpdf(y - guess["mean"], cov=S))
-            logs[-1] += np.sum(np.log(ratios) - 0.6 * np.array(ratios))
+            logs[-1] += np.sum(np.log(ratios) - np.multiply([0.6, 3], ratios))
             gain = np.linalg.solve(S, J @ K).T
             mean = guess["mean"] + gain @ (y - guess["mean"])
             moments.append([mean, mean**2 + np.diag(K - gain @ J @ K)])

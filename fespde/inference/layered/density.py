@@ -53,7 +53,7 @@ class Density:
         guesses, self._std = target.hyperparameters, prior.given(prior.hidden.mean).std
         if "range" in prior.link_guesses:
             guesses["range"] = Hyperparameter(prior.link_guesses["range"], "shape", 0.0)
-        self.hyperprior = Hyperprior(guesses, {"mean": self._std})
+        self.hyperprior = Hyperprior(guesses, {"mean": self._std}, target.likelihood.learned)
         self._shape = prior.space.layout.size, self.layers + len(guesses)
         self.space = LatentSpace.of_layers(prior.space, self._shape[1])
 
