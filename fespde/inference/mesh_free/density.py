@@ -131,7 +131,7 @@ def first_guess(
         guesses |= {"smoothness": given.smoothness}
         parameters = {k: replace(h, value=guesses.get(k, 1.0)) for k, h in prior.learned.items()}
         parameters |= dict.fromkeys(likelihood.learned, Hyperparameter(spread, "amplitude"))
-        hyperprior = Hyperprior(parameters, {"mean": spread})
+        hyperprior = Hyperprior(parameters, {"mean": spread}, likelihood.learned)
         rough = Density(prior, likelihood, points, values, hyperprior, frame, _blocks(places, 200))
         lengths = np.geomspace(2 * spacing, 2 * diameter, 7 if "range" in parameters else 1)
         for length, share in product(lengths, [0.1, 0.5]):
