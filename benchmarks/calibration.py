@@ -121,14 +121,14 @@ def kriged(space, count, seed, wild=0.0):
 
 def kriging():
     """Point values with everything learned."""
-    space = unit_space(40)
+    space = unit_space(32)
     for count, draws in [(12, 100), (25, 60), (100, 40)]:
         report(f"{count} points", draws, lambda seed, count=count: kriged(space, count, seed))
 
 
 def wild():
     """The same 100 points, a tenth of them off by 3 to 10."""
-    space = unit_space(40)
+    space = unit_space(32)
     report("100 points, 10 wild", 40, lambda seed: kriged(space, 100, seed, 0.1))
 
 
@@ -153,7 +153,7 @@ def coverage():
 
 def deep():
     """Point values of a deep prior's own draws, with everything learned."""
-    space = unit_space(40)
+    space = unit_space(32)
 
     def one(count, seed):
         prior = fespde.Deep(space, std=1.0, mean=0.0)

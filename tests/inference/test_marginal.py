@@ -104,7 +104,7 @@ def aquifer():
 def test_darcy_ends_at_the_laplace_approximation_given_the_learned_range():
     model = aquifer()
     prior = fespde.Deep(model.space, std=1.0, mean=0.0)
-    posterior = fespde.infer(prior, model, fespde.MarginalLaplace(tolerance=1e-4))
+    posterior = fespde.infer(prior, model, fespde.MarginalLaplace(tolerance=1e-4, integrate=False))
     # At ν = 1 in 2D, the top layer is the plain Matérn prior with a field for its range.
     top = fespde.Matern(model.space, posterior.fields["range"], 1.0, mean=0.0, boundary="neumann")
     mean, covariance = dense_posterior(top, model, posterior.mean, 0.005)

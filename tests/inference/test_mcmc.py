@@ -118,10 +118,10 @@ def test_a_free_constant_is_held():
     assert_matches(posterior, 2 + covariance @ G.T @ VALUES / 0.2, np.sqrt(np.diag(covariance)))
 
 
-def test_learned_values_are_held_at_the_mode():
+def test_learned_values_may_be_held_at_the_mode():
     prior, model, G = linear_problem(0.1)
     posterior = fespde.infer(
-        fespde.Independent(prior.space, mean=0.3), model, fespde.MCMC(warmup=1)
+        fespde.Independent(prior.space, mean=0.3), model, fespde.MCMC(warmup=1, integrate=False)
     )
 
     def surprise(std):

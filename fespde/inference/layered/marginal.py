@@ -74,7 +74,8 @@ class MarginalLaplace(LayerMethod):
                 if iterative
                 else invert(at.linearised(), rng)
             )
-            return Component(0.5 / PAIRS, -inverse.solve(at.gradient[:, None])[:, 0], inverse)
+            step = -inverse.solve(at.gradient[:, None])
+            return Component(0.5 / PAIRS, step[:, 0], inverse, step[:, :0])
 
         if self.integrate:
             with run.costs.timed("error_bars"):
@@ -83,9 +84,7 @@ class MarginalLaplace(LayerMethod):
                 moved, steps = _doubts_about_values(
                     point.under(trial.point.target), covariance, density, run
                 )
-                bars = mixed(
-                    point, bars, 0.0, component, 2 * PAIRS, "the hidden layer", run, False
-                )[1]
+                bars = mixed(point, bars, component, 2 * PAIRS, "the hidden layer", run, False)[1]
         converged, fields = run.stages[STAGE].converged, top_layer(point).fields
         return Outcome(point, bars, converged, checks=checks, fields=fields, held_out=held_out)
 

@@ -1,8 +1,10 @@
 """The learned values' own uncertainty, by a small design about their optimum.
 
 That is INLA's way (Rue, Martino, Chopin). The Jacobian is held, so each point of the design costs
-one inversion and no solve of the model.
+one inversion and no solve of the model. The levels enter linearly, and are integrated exactly.
 """
+
+from typing import NamedTuple
 
 import numpy as np
 
@@ -32,33 +34,65 @@ def integrated(
     if np.diag(np.linalg.inv(found.information)).max() < PINNED**2:
         return unchanged
 
-    # Two points on each principal axis and the centre match a normal law's first moments.
-    curvatures, axes = np.linalg.eigh(found.information)
-    axes *= np.sign(axes[np.abs(axes).argmax(axis=0), np.arange(len(axes))])  # on any partition
-    radius = np.sqrt(len(axes) + 1)
-    steps = radius * np.hstack([axes, -axes]).T / np.sqrt(np.tile(curvatures, 2))[:, None]
-    step, cost = _best_fit(point, covariance, hyperprior)
+    # The centre and two points on each principal axis match a normal law's first moments.
+    others = np.array([each.role != "level" for each in hyperprior.guesses.values()])
+    variances, axes = np.linalg.eigh(np.linalg.inv(found.information)[others][:, others])
+    axes *= np.sign(np.cos(np.arange(len(axes))) @ axes)  # the same on any partition
+    squared_radius, steps = len(axes) + 1, np.zeros((2 * len(axes) + 1, len(others)))
+    steps[1:, others] = np.vstack([half := (axes * np.sqrt(squared_radius * variances)).T, -half])
+    centre = _best_fit(point, covariance, hyperprior)
 
     def component(i: int, rng: np.random.Generator) -> Component:
+        if not i:
+            return Component(1 / squared_radius, 0 * centre.step, covariance, centre.levels)
         there = point.under(target.updated(found.moved(steps[i])))
         inverse = invert(there.linearised(), rng)
-        own_step, own_cost = _best_fit(there, inverse, hyperprior)
+        step, levels, cost = _best_fit(there, inverse, hyperprior)
         # The true density over the normal one, which corrects for its skew.
-        excess = np.nan_to_num(cost - own_cost + radius**2 / 2)
-        return Component(np.exp(min(excess, 2.0)) / (2 * radius**2), own_step - step, inverse)
+        ratio = np.exp(min(np.nan_to_num(centre.cost - cost + squared_radius / 2), 2.0))
+        return Component(ratio / (2 * squared_radius), step - centre.step, inverse, levels)
 
     with run.costs.timed("error_bars"):
-        return mixed(point, bars, radius**-2, component, len(steps), "the learned values", run)
+        return mixed(point, bars, component, len(steps), "the learned values", run, target.gaussian)
 
 
-def _best_fit(point: Point, covariance: Covariance, hyperprior: Hyperprior) -> tuple[Array, float]:
-    """The step to it, and the negative log posterior of the point's values, or NaN."""
-    target, likelihood = point.target, point.target.likelihood
+class _Fit(NamedTuple):
+    """The step to the best field, and the change of that with each std of the levels.
+
+    `cost` is the negative log posterior of the other values, or NaN.
+    """
+
+    step: Array
+    levels: Array
+    cost: float
+
+
+def _best_fit(point: Point, covariance: Covariance, hyperprior: Hyperprior) -> _Fit:
+    target, likelihood, prior = point.target, point.target.likelihood, point.target.prior
     step = -target.constrain(covariance.solve(point.gradient[:, None]))[:, 0]
-    if (determinant := covariance.log_determinant()) is None:
-        return step, np.nan
-    fit = (point.field + step - target.prior.mean)[:, None]
-    energy = target.layout.dot(fit, target.prior.precision(fit))[0]
-    data = likelihood.misfit(point.errors_after(step)).cost + likelihood.normaliser
-    rarity = hyperprior.cost(hyperprior.coordinates(target.learned))
-    return step, float(data + (energy + determinant) / 2 + rarity)
+    fit, errors = (point.field + step - prior.mean)[:, None], point.errors_after(step)
+    energy, misfit = target.layout.dot(fit, prior.precision(fit))[0], likelihood.misfit(errors)
+    rarities, slopes, curvatures = hyperprior.terms(hyperprior.coordinates(target.learned))
+    determinant = covariance.log_determinant()
+    cost = misfit.cost + likelihood.normaliser + rarities.sum()
+    cost += np.nan if determinant is None else (energy + determinant) / 2
+    names = [name for name, each in hyperprior.guesses.items() if each.role == "level"]
+    if not names:
+        return _Fit(step, np.empty((len(step), 0)), cost)
+
+    own = [name in names for name in hyperprior.guesses]
+    ones = np.hstack(
+        [hyperprior.spreads[k] * prior.learned[k].indicator(prior.space) for k in names]
+    )
+    T = point.tangent(ones)
+    absorbed = covariance.solve(point.adjoint(T))
+    left = T - point.tangent(absorbed)
+    information = left.T @ left + target.layout.gram(absorbed, prior.precision(absorbed))
+    root = np.linalg.inv(np.linalg.cholesky(information + np.diag(curvatures[own])))
+    residual = point.residual + point.quadratic.weights @ (errors - point.errors)
+    score, levels = (
+        root @ (T.T @ residual - slopes[own]),
+        target.constrain(ones - absorbed) @ root.T,
+    )
+    cost -= score @ score / 2 + np.log(root.diagonal()).sum()
+    return _Fit(step + levels @ score, levels, cost)
