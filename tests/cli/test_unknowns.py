@@ -95,7 +95,8 @@ MEAN, STD = (50 * 2 + np.log(20)) / 51, 51**-0.5
 
 
 @pytest.fixture
-def write(command):
+def write(command, monkeypatch):
+    monkeypatch.setattr("fespde.files.results.write_report", lambda *_: None)
     Path("sums.py").write_text(MODEL)
     Path("wells.csv").write_text("x,y,value\n0.5,0.4,1\n1.6,0.25,-2\n0.2,0.9,0.5\n")
     Path("gauge.csv").write_text("x,y,value\n0,0,1.9\n1,1,2.1\n")
@@ -210,15 +211,13 @@ def test_simulate_takes_truths_by_name_and_suggest_serves_the_main_field(command
     assert "Choose from: k, s, q" in command("simulate problem.toml -o new --truth r=1", 2).err
 
     problem = read_problem(write(THREE.replace("degree = 0", "")))
-    with pytest.MonkeyPatch.context() as patch:
-        patch.setattr("fespde.files.results.write_report", lambda *_: None)
-        command("run problem.toml -o out")
+    command("run problem.toml -o out")
     before = problem.space["k"].average(fespde.load("out")["k"].std ** 2)
     best = numbers(io.StringIO(command("suggest out --count 2 --candidates plane.csv").out))
     np.testing.assert_allclose(best[:, 2] / best[:, 3], before, rtol=1e-5)
 
 
-def test_scalars_alone_need_no_mesh_and_a_lone_field_has_its_name(command, write, monkeypatch):
+def test_scalars_alone_need_no_mesh_and_a_lone_field_has_its_name(command, write):
     Path("times.csv").write_text("time,value\n1,1.9\n2,2.1\n")
     data = '[[observations]]\nfile = "times.csv"\nquantity = "q"\nnoise = 0.2\n'
     write(f'{data}[model]\ntype = "sums:Sum"\n' + THREE[THREE.index("[unknowns.q]") :])
@@ -231,7 +230,6 @@ def test_scalars_alone_need_no_mesh_and_a_lone_field_has_its_name(command, write
     command("simulate problem.toml -o made")
 
     write(BASE + "s = 1.0\n[prior]\nstd = 1.0\nmean = 0.0")
-    monkeypatch.setattr("fespde.files.results.write_report", lambda *_: None)
     command("run problem.toml -o lone")
     assert command("predict lone wells.csv --unknown k") == command("predict lone wells.csv")
 

@@ -66,7 +66,9 @@ def assert_is_the_mix(loaded):
 
 
 def save_and_load(folder):
-    fespde.save(several(mixed_space()), folder)
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr("fespde.files.report.page.render", lambda _: b"")  # twenty are slow
+        fespde.save(several(mixed_space()), folder)
     assert_is_the_mix(fespde.load(folder))
     assert_is_the_mix(fespde.load(STORED.with_name("result_version_2.h5")))
 
