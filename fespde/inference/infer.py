@@ -18,6 +18,7 @@ from ..models.protocol import Model
 from ..priors.base.non_gaussian import AnyPrior, is_linear
 from ..priors.spde.anisotropy import in_user_units
 from .checks.checks import checked
+from .checks.jacobian import require_right_jacobian
 from .core.checkpoint import checkpointing
 from .core.evaluator import Evaluator
 from .core.marks import marks_of
@@ -100,6 +101,7 @@ def infer(
     run = Run(seed, monitor=monitor)
     with run.costs.timed("setup"):
         task = method.prepare(prior, likelihood, Evaluator(model, run.costs, members), run)
+        require_right_jacobian(task.target, run.rng("jacobian"))
     # The first solves compile kernels and build preconditioners, which is set-up.
     run.costs.seconds["gradients"] = 0.0
 

@@ -11,9 +11,9 @@ from scipy import sparse
 from ..errors import InputError
 from ..fem.probe import OutsideMesh
 from ..linalg.parallel import Array, Indices
-from .assembly import fingerprint, is_number, read, write
+from .forms.assembly import fingerprint, is_number, read, write
+from .forms.reading import Reading
 from .observations import Observations
-from .reading import Reading
 
 
 @dataclass(frozen=True, eq=False)

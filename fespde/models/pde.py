@@ -16,15 +16,15 @@ from ..fem.mesh import Mesh
 from ..fem.space import FieldSpace
 from ..fem.unknowns import Unknowns
 from ..linalg.parallel import Array, total
-from .assembly import read, write
-from .coefficients import Coefficients
-from .equation import Equation
-from .interpolation import value_of
-from .linear_solver import Options
+from .forms.assembly import read, write
+from .forms.coefficients import Coefficients
+from .forms.equation import Equation
+from .forms.interpolation import value_of
+from .forms.linear_solver import Options
+from .forms.reading import Reading
+from .forms.sensitivity import Sensitivity, add
 from .observations import Observations
 from .protocol import Prediction
-from .reading import Reading
-from .sensitivity import Sensitivity, add
 
 
 class PDE:

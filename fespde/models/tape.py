@@ -16,11 +16,11 @@ import ufl
 from firedrake.adjoint_utils.blocks import AssembleBlock, FunctionAssignBlock, GenericSolveBlock
 
 from ..linalg.parallel import Array
-from .assembly import blank, fingerprint, inputs_of, is_number, read, write
-from .equation import Equation
-from .interpolation import Interpolation, boundary_values, value_of
-from .linear_solver import Options
-from .sensitivity import Sensitivity, add
+from .forms.assembly import blank, fingerprint, inputs_of, is_number, read, write
+from .forms.equation import Equation
+from .forms.interpolation import Interpolation, boundary_values, value_of
+from .forms.linear_solver import Options
+from .forms.sensitivity import Sensitivity, add
 
 # By the tape's variables: dofs, or a batch of them. A batch of other things is an array of objects.
 Values = dict[Any, Any]

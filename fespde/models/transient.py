@@ -17,13 +17,14 @@ from ..fem.mesh import Mesh
 from ..fem.space import FieldSpace
 from ..fem.unknowns import Unknowns, blocks_of
 from ..linalg.parallel import Array, Indices, total
-from .assembly import read
-from .coefficients import Coefficients
-from .linear_solver import Options
+from .forms.assembly import read
+from .forms.coefficients import Coefficients
+from .forms.linear_solver import Options
+from .forms.sensitivity import add
 from .logger import Logger
 from .observations import Observations
 from .protocol import Prediction
-from .sensitivity import add
+from .tabulated import Tabulated
 from .tape import Stage, Tape, Values
 
 # The most runs of the loop itself that a replay is compared with.
@@ -96,7 +97,7 @@ class Transient:
         prediction = _Linearisation(self, values, field, terms, tolerance)
         if expected is not None:
             self._check(prediction, expected)
-        return prediction
+        return Tabulated(prediction, self.space.layout)
 
     @contextmanager
     def _context(self, annotate: bool = False) -> Iterator[None]:

@@ -21,7 +21,7 @@ from firedrake import (
     sym,
 )
 from problems import unit_space
-from scipy.linalg import expm
+from scipy.linalg import expm, expm_frechet, hilbert
 
 import fespde
 from fespde import InputError, Joint, Matern, Observations, Scalar
@@ -143,20 +143,25 @@ def test_every_kind_of_model_takes_several_unknowns_on_any_ranks(on_ranks):
 def test_a_tensor_is_the_exponential_of_its_entries(dimension):
     field = unit_space(1, dimension)
     space, V = TensorSpace(field), field.function_space
-    observed = [sensors("field", dimension**2, np.full((1, dimension), 0.3))]
-    model = fespde.PDE(space, observed, V, lambda u, v, K: (u - K[0, 1]) * v * dx)
+    observed, direction = (
+        [sensors(points=np.full((1, dimension), 0.3))],
+        Constant(np.ones(dimension)),
+    )
+    model = fespde.PDE(
+        space, observed, V, lambda u, v, K: (u - inner(K * direction, direction)) * v * dx
+    )
+    rng, B = np.random.default_rng(0), hilbert(dimension)
     for size in (0.0, 1e-7, 2.0):
-        L = size * np.random.default_rng(0).standard_normal((dimension, dimension))
-        L = L + L.T - 20 * np.eye(dimension)
-        x = space.interpolate({name: L[at] for name, at in space.entries.items()})
-        expected = expm(L)
-        np.testing.assert_allclose(
-            model.predict(x).values, expected.ravel(), atol=1e-8 * expected.max()
-        )
-        np.testing.assert_allclose(
-            model.solve(x).dat.data_ro, expected[0, 1], atol=1e-8 * expected.max()
-        )
-    assert fespde.taylor_test(model, 0.0) > 1.9
+        L = size * rng.standard_normal((dimension, dimension))
+        # With two equal eigenvalues in 3D, and with none.
+        for A in np.outer(L[0], L[0]), L + L.T:
+            direction.assign(e := rng.standard_normal(dimension))
+            A -= 20 * np.eye(dimension)
+            x = space.interpolate({name: A[at] for name, at in space.entries.items()})
+            assert model.predict(x).values[0] == pytest.approx(e @ expm(A) @ e, rel=1e-9, abs=0)
+            change = space.interpolate({name: B[at] for name, at in space.entries.items()})
+            slope = model.predict(x).adjoint(np.ones((1, 1)))[:, 0] @ change
+            assert slope == pytest.approx(e @ expm_frechet(A, B)[1] @ e, rel=1e-6, abs=0)
 
 
 def test_scalars_alone_may_hold_one_component_of_a_linear_problem():

@@ -93,7 +93,8 @@ def test_lbfgs_learns_what_gauss_newton_does():
         assert lbfgs.summary.learned[name].value == pytest.approx(estimate.value, rel=0.03)
 
 
-def test_lbfgs_does_not_converge_on_a_wrong_gradient():
+def test_lbfgs_does_not_converge_on_a_wrong_gradient(monkeypatch):
+    monkeypatch.setattr("fespde.inference.infer.require_right_jacobian", lambda *_: None)
     space, observations = unit_space(12, 1), [fespde.Observations([0.5], [3.0], noise=0.1)]
     model = fespde.NumPyModel(space, observations, lambda x: x[:1], lambda x, w: -w * np.eye(13)[0])
     prior = fespde.Matern(space, 0.5, 1.0, mean=0.0)

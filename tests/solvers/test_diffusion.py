@@ -56,9 +56,9 @@ def test_large_problems_in_3d_go_to_multigrid(monkeypatch):
         ], model._pde._equation._solver._methods
 
     direct, _ = results()
-    monkeypatch.setattr("fespde.models.linear_solver._SMALL", {3: 0})
+    monkeypatch.setattr("fespde.models.forms.linear_solver._SMALL", {3: 0})
     for large, method in ((10**6, "cholesky"), (0, "multigrid")):
-        monkeypatch.setattr("fespde.models.linear_solver._LARGE", large)
+        monkeypatch.setattr("fespde.models.forms.linear_solver._LARGE", large)
         found, methods = results()
         assert methods[0] == method
         np.testing.assert_allclose(found, direct, atol=1e-9)

@@ -7,7 +7,7 @@ from pathlib import Path
 
 from ...errors import InputError
 from .steps import Build, Shell, Step, cache_folder
-from .versions import BUILD_TOOLS, CONDA_PACKAGES, FIREDRAKE, H5PY
+from .versions import BUILD_TOOLS, CONDA_PACKAGES, FIREDRAKE, H5PY, PYADJOINT
 
 MANAGERS = ("micromamba", "mamba", "conda")
 # What a cluster's modules or another environment set, and what would lead the build astray.
@@ -68,7 +68,7 @@ def _build_firedrake(shell: Shell) -> None:
 
 
 def _install_dependencies(shell: Shell) -> None:
-    shell.install(f"firedrake=={FIREDRAKE}", **_MPI_COMPILERS)
+    shell.install(PYADJOINT, f"firedrake=={FIREDRAKE}", **_MPI_COMPILERS)
 
 
 _COMPILED = (

@@ -10,7 +10,7 @@ from rich.console import Console
 
 from ...errors import InputError
 from .steps import Build, Shell, Step, cache_folder, explained
-from .versions import BUILD_TOOLS, FIREDRAKE, H5PY, PETSC, SCIKIT_SPARSE
+from .versions import BUILD_TOOLS, FIREDRAKE, H5PY, PETSC, PYADJOINT, SCIKIT_SPARSE
 
 PACKAGES = (
     "build-essential", "gfortran", "pkg-config", "python3-dev", "python3-venv", "zlib1g-dev",
@@ -91,7 +91,7 @@ def _build_firedrake(shell: Shell) -> None:
     shell.install(
         "--no-deps", "--no-build-isolation", f"firedrake=={FIREDRAKE}", CC="mpicc", CXX="mpicxx"
     )
-    shell.install(f"firedrake=={FIREDRAKE}")
+    shell.install(PYADJOINT, f"firedrake=={FIREDRAKE}")
 
 
 def _build_scikit_sparse(shell: Shell) -> None:

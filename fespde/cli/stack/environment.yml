@@ -24,4 +24,5 @@ dependencies:
 # `fespde setup` compiles these against the above, and reads their versions here. conda-forge has no
 # Firedrake, and its parallel h5py is built for an older HDF5 than its PETSc.
 # - firedrake=2026.10.0
+# - pyadjoint-ad=2026.10
 # - h5py=3.16.0

@@ -13,7 +13,7 @@ from tsfc.ufl_utils import compute_form_data, extract_firedrake_constants
 from ufl.algorithms import expand_derivatives, extract_type
 from ufl.algorithms.signature import compute_expression_signature
 
-from ..linalg.parallel import Array
+from ...linalg.parallel import Array, Indices
 
 
 def read(function: Any) -> Array:
@@ -29,6 +29,13 @@ def write(function: Any, dofs: Array) -> Any:
         data[...] = dofs[start : start + data.size].reshape(data.shape)
         start += data.size
     return function
+
+
+def component_of(space: Any) -> Indices:
+    """For each dof that this rank owns, which component of a mixed or vector space it is of."""
+    starts = np.cumsum([0, *(V.block_size for V in space)])
+    parts = (np.tile(np.arange(*starts[i : i + 2]), V.dof_dset.size) for i, V in enumerate(space))
+    return np.concatenate(list(parts))
 
 
 def inputs_of(form: ufl.Form) -> list[Any]:

@@ -9,8 +9,8 @@ import numpy as np
 import ufl
 from ufl.algorithms import expand_derivatives
 
-from ..linalg.matrices import multiply
-from ..linalg.parallel import Array
+from ...linalg.matrices import multiply
+from ...linalg.parallel import Array
 from .assembly import Assembly, derivative, read, write
 from .equation import Equation, is_affine
 

@@ -9,8 +9,8 @@ import ufl
 from scipy import sparse
 from ufl.algorithms import expand_derivatives
 
-from ..linalg.matrices import multiply, to_petsc
-from ..linalg.parallel import Array, Layout
+from ...linalg.matrices import multiply, to_petsc
+from ...linalg.parallel import Array, Layout
 from .assembly import Store, fingerprint, read, write
 
 

@@ -1,16 +1,18 @@
 """Solves with the Jacobian of a PDE, by a method chosen from the matrix itself."""
 
 from collections.abc import Mapping
+from contextlib import nullcontext
 from typing import Any
 
 import numpy as np
 from firedrake.petsc import PETSc
 from petsctools import OptionsManager, flatten_parameters
 
-from ..errors import InputError, SolveError
-from ..linalg.lines import has_lines
-from ..linalg.multigrid import Cycle
-from ..linalg.parallel import Array, total
+from ...errors import InputError, SolveError
+from ...linalg.lines import has_lines
+from ...linalg.multigrid import Cycle
+from ...linalg.parallel import Array, total
+from .assembly import component_of
 
 Options = Mapping[str, Any]
 
@@ -18,6 +20,7 @@ Options = Mapping[str, Any]
 _SMALL = {1: 10**6, 2: 60_000, 3: 4_000}
 # The unknowns from which multigrid beats MUMPS in 3D.
 _LARGE = 30_000
+_SINGULAR = "the matrix is singular to working precision"
 
 
 class LinearSolver:
@@ -39,11 +42,31 @@ class LinearSolver:
         self._x, self._y = matrix.createVecs()
         self._random = self._x.duplicate()
         self._random.array_w[:] = np.random.default_rng(0).uniform(1, 2, self._x.local_size)
+        self._signs = np.random.default_rng(1).choice([-1.0, 1.0], self._x.local_size)
+
+    @property
+    def version(self) -> int:
+        """Changes whenever A does."""
+        return int(self._matrix.stateGet())
+
+    @property
+    def iterates(self) -> bool:
+        """Whether the last solve was iterative."""
+        return bool(self._solver(self._methods[0])[0].getType() != "preonly")
+
+    def jitter(self, x: Array) -> Array:
+        """A column of the size of the terms that A x sums in each row, with random signs."""
+        return np.asarray(self._signs * self._times(self._random.array_r * x))[:, None]
+
+    def _times(self, x: Array, transpose: bool = False) -> Array:
+        self._x.array_w[:] = x
+        (self._matrix.multTranspose if transpose else self._matrix.mult)(self._x, self._y)
+        return np.array(self._y.array_r)
 
     def solve(self, b: Array, tolerance: float, transpose: bool = False) -> Array:
-        if self._version != self._matrix.stateGet():
+        if self._version != self.version:
             self._methods, self._trusted = self._choose_methods(), False
-            self._version = self._matrix.stateGet()
+            self._version = self.version
         if not np.isfinite(total(self._comm, b.sum())):
             raise SolveError("the PDE's residual is not finite at this field.")
         transpose = transpose and not self._symmetric
@@ -125,24 +148,57 @@ class LinearSolver:
         if "ksp_rtol" not in options.parameters:
             # The residual understates the error.
             ksp.setTolerances(rtol=np.clip(1e-2 * tolerance, 1e-13, 1e-5))
-        if self._trusted:
-            x = self._apply(ksp, b, transpose)
-        else:
-            # Parts of a preconditioner read their options as late as the first solve.
-            with options.inserted_options():
-                x = self._apply(ksp, b, transpose)
-        if (reason := ksp.getConvergedReason()) < 0:
-            names = {code: name for name, code in vars(PETSc.KSP.ConvergedReason).items()}
-            return x, names[reason]
-        if not self._trusted and ksp.getType() == "preonly":
+        direct = ksp.getType() == "preonly"
+        if not (self._trusted or direct) and self._leaves_a_constant_free():
+            return b, _SINGULAR
+        # Parts of a preconditioner read their options as late as the first solve.
+        with nullcontext() if self._trusted else options.inserted_options():
+            # PETSc reports on the last column of a batch alone.
+            parts = []
+            for part in [b] if direct else np.hsplit(b, b.shape[1]):
+                parts.append(self._apply(ksp, part, transpose))
+                if (reason := ksp.getConvergedReason()) < 0:
+                    names = {code: name for name, code in vars(PETSc.KSP.ConvergedReason).items()}
+                    return b, names[reason]
+        x = parts[0] if direct else np.hstack(parts)
+        if direct and not self._trusted:
             # A factorisation goes through a singular matrix without a word.
-            self._x.array_w[:] = x[:, 0]
-            (self._matrix.multTranspose if transpose else self._matrix.mult)(self._x, self._y)
-            error, size = total(self._comm, np.abs([self._y.array_r - b[:, 0], b[:, 0]]).sum(1))
-            if not error <= 1e-3 * size:
-                return x, "the matrix is singular to working precision"
+            residual = self._times(x[:, 0], transpose) - b[:, 0]
+            error, size = total(self._comm, np.abs([residual, b[:, 0]]).sum(axis=1))
+            if not (error <= 1e-3 * size and self._recovers(ksp)):
+                return x, _SINGULAR
         self._trusted = True
         return x, None
+
+    def _recovers(self, ksp: PETSc.KSP) -> bool:
+        """Whether solving gives z back from A z. If sources balance, only that shows a free mode.
+
+        Between components of very different units the first error may be large. It is in the
+        right units, though, so it makes a fair second z.
+        """
+        z = np.ones(self._x.local_size)
+        for share in 1e-6, 1e-3:
+            z = z * self._random.array_r * self._signs
+            error = self._apply(ksp, self._times(z)[:, None], False)[:, 0] - z
+            lost, size = total(self._comm, np.abs([error, z]).sum(axis=1))
+            if lost <= share * size:
+                return True
+            z = error
+        return False
+
+    def _leaves_a_constant_free(self) -> bool:
+        """In any one component. An iterative solver would converge, to an arbitrary level."""
+        components, diagonal = (
+            component_of(self._space),
+            np.array(self._matrix.getDiagonal(self._x).array_r),
+        )
+        for i in range(sum(V.block_size for V in self._space)):
+            one = 1.0 * (components == i)
+            terms = np.abs(self.jitter(one)[:, 0]) + np.abs(self._times(self._signs * one))
+            felt = np.abs(self._times(one)) > 1e-13 * (terms + np.abs(diagonal) * one)
+            if not any(self._comm.allgather(felt.any())):
+                return True
+        return False
 
     def _apply(self, ksp: PETSc.KSP, b: Array, transpose: bool) -> Array:
         if b.shape[1] == 1:

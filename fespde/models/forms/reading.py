@@ -11,13 +11,13 @@ from mpi4py import MPI
 from scipy import sparse
 from ufl.algorithms import expand_derivatives, extract_coefficients, extract_type, strip_variables
 
-from ..errors import InputError
-from ..fem.locate import locator_of
-from ..fem.probe import Probe, evaluation_matrix
-from ..linalg.parallel import Array, total
+from ...errors import InputError
+from ...fem.locate import locator_of
+from ...fem.probe import Probe, evaluation_matrix
+from ...linalg.parallel import Array, total
+from ..observations import Observations
 from .assembly import fingerprint, is_number, read, write
 from .equation import is_affine
-from .observations import Observations
 
 
 class Reading:

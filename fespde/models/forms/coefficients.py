@@ -10,14 +10,14 @@ import ufl
 from mpi4py import MPI
 from scipy import sparse
 
-from ..errors import InputError, unknown_name
-from ..fem.probe import Probe
-from ..fem.unknowns import Scalars, TensorSpace, Unknowns, blocks_of, dotted
-from ..linalg.matrices import multiply, to_petsc
-from ..linalg.parallel import Array, Indices, Layout
+from ...errors import InputError, unknown_name
+from ...fem.probe import Probe
+from ...fem.unknowns import Scalars, TensorSpace, Unknowns, blocks_of, dotted
+from ...linalg.matrices import multiply, to_petsc
+from ...linalg.parallel import Array, Indices, Layout
+from ..observations import Observations
 from .assembly import fingerprint, read, write
 from .exponential import matrix_exp
-from .observations import Observations
 
 
 class Named:

@@ -1,0 +1,1 @@
+"""From UFL to solves, readings and their derivatives."""

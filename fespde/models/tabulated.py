@@ -1,0 +1,40 @@
+"""Jacobian products from a table, once that is the cheaper way."""
+
+import numpy as np
+
+from ..linalg.parallel import Array, Layout, total
+from .protocol import Prediction
+
+# A sweep of a time loop assembles matrices at each step, at about the cost of this many columns.
+_OVERHEAD = 20
+_MOST_ENTRIES = 10**7
+
+
+class Tabulated:
+    """Forms all of J in one batch when the products so far have cost as much as that would."""
+
+    def __init__(self, prediction: Prediction, layout: Layout) -> None:
+        self.values, self._prediction, self._layout = prediction.values, prediction, layout
+        self._spent = 0
+        self._table: Array | None = None  # all rows, and this rank's columns
+
+    def tangent(self, directions: Array) -> Array:
+        if (J := self._matrix(directions.shape[1])) is None:
+            return self._prediction.tangent(directions)
+        return np.asarray(total(self._layout.comm, J @ directions))
+
+    def adjoint(self, weights: Array) -> Array:
+        J = self._matrix(weights.shape[1])
+        return self._prediction.adjoint(weights) if J is None else J.T @ weights
+
+    def _matrix(self, columns: int) -> Array | None:
+        data, unknowns, own = len(self.values), self._layout.global_size, self._layout.owned
+        self._spent += _OVERHEAD + columns
+        fewer = min(data, unknowns)
+        pays = self._spent > _OVERHEAD + fewer and data * unknowns <= _MOST_ENTRIES
+        if self._table is None and pays:
+            if fewer == data:
+                self._table = self._prediction.adjoint(np.eye(data)).T
+            else:
+                self._table = self._prediction.tangent(np.eye(unknowns)[own])[:, own]
+        return self._table
