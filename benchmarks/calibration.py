@@ -4,6 +4,8 @@ import argparse
 import sys
 import time
 from dataclasses import replace
+from functools import partial
+from itertools import product
 from pathlib import Path
 
 import numpy as np
@@ -94,6 +96,10 @@ def report(label, draws, one):
         heavy = any(name.startswith("tails") for name in posterior.summary.learned)
         inside = np.mean(abs(errors) < 1.96 * std)
         rows.append((inside, np.mean(errors**2), posterior.summary.converged, heavy))
+        if options.each:
+            print(
+                f"{seed}: {inside:.0%}, rms {rms(errors):.2f} of {rms(std):.2f}. {posterior.summary}"
+            )
     (held, squares, converged, heavy), count = np.mean(rows, axis=0), len(rows)
     print(
         f"{label}: 95% intervals hold {held:.1%} ± {np.std(rows, axis=0)[0] / count**0.5:.1%} over"
@@ -123,7 +129,7 @@ def kriging():
     """Point values with everything learned."""
     space = unit_space(32)
     for count, draws in [(12, 100), (25, 60), (100, 40)]:
-        report(f"{count} points", draws, lambda seed, count=count: kriged(space, count, seed))
+        report(f"{count} points", draws, partial(kriged, space, count))
 
 
 def wild():
@@ -133,22 +139,22 @@ def wild():
 
 
 def coverage():
-    """Darcy flow under a source, with truths from Matérn priors, and everything learned."""
+    """Darcy flow with everything learned. Only under a source do pressures see the mean."""
     space = unit_space(16)
 
-    def flow(observations):
-        return Darcy(space, [observations], source=4.0, pressure={"west": 1.0, "east": 0.0})
+    def flow(observations, source):
+        return Darcy(space, [observations], source=source, pressure={"west": 1.0, "east": 0.0})
 
-    def one(count, seed):
+    def one(count, source, seed):
         rng = np.random.default_rng(seed)
         truth = fespde.Matern(space, rng.uniform(0.2, 0.6), 1.0, mean=0.0).sample(rng, 1)[:, 0]
         blank = fespde.Observations(rng.random((count, 2)), np.zeros(count), "pressure")
-        values = rng.normal(flow(blank).predict(truth).values, 0.01)
-        posterior = fespde.infer(fespde.Matern(space), flow(replace(blank, values=values)))
+        values = rng.normal(flow(blank, source).predict(truth).values, 0.01)
+        posterior = fespde.infer(fespde.Matern(space), flow(replace(blank, values=values), source))
         return posterior.mean - truth, posterior.std, posterior
 
-    for count, draws in [(10, 100), (50, 50)]:
-        report(f"{count} pressures", draws, lambda seed, count=count: one(count, seed))
+    for source, (count, draws) in product([0.0, 4.0], [(10, 100), (50, 50)]):
+        report(f"{count} pressures, source {source:g}", draws, partial(one, count, source))
 
 
 def deep():
@@ -162,7 +168,7 @@ def deep():
         return posterior.mean - truth, posterior.std, posterior
 
     for count, draws in [(100, 20), (500, 10)]:
-        report(f"{count} values", draws, lambda seed, count=count: one(count, seed))
+        report(f"{count} values", draws, partial(one, count))
 
 
 def spe10():
@@ -205,5 +211,6 @@ cases = {
 parser = argparse.ArgumentParser(description=__doc__)
 parser.add_argument("case", choices=cases)
 parser.add_argument("--draws", type=int, help="of the truth, for each row of coverage")
+parser.add_argument("--each", action="store_true", help="describe every draw")
 options = parser.parse_args()
 cases[options.case]()

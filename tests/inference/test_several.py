@@ -288,3 +288,19 @@ def test_a_checkpoint_of_another_prior_or_model_is_refused(tmp_path, monkeypatch
     model.matrix *= 1.05
     with pytest.raises(InputError, match="differs in its model"):
         fespde.infer(prior, model, checkpoint=path)
+
+
+def test_scalars_are_found_from_orders_of_magnitude_away():
+    """The pressure under a source q and a given inflow, in a bar of permeability k."""
+    prior, x = Joint(k=Scalar(positive=True), q=Scalar()), np.linspace(0.1, 1, 20)
+
+    def pressure(p):
+        return (p["q"] * (x - x**2 / 2) + 2e-3 * x) / p["k"]
+
+    def gradient(p, w):
+        return {"k": -w @ pressure(p) / p["k"], "q": w @ (x - x**2 / 2) / p["k"]}
+
+    sets = [fespde.Observations(x, pressure({"k": 1e-3, "q": 5e-3}), "pressure", 0.01)]
+    summary = fespde.infer(prior, fespde.NumPyModel(prior.space, sets, pressure, gradient)).summary
+    assert summary.converged
+    assert [each.value for each in summary.estimates.values()] == pytest.approx([1e-3, 5e-3], 1e-3)

@@ -98,6 +98,6 @@ def _doubts_about_values(
     guesses = {name: density.hyperprior.guesses[name] for name in names}
     found = evidence(
         point, covariance, replace(density.hyperprior, guesses=guesses), run.rng("evidence")
-    )
+    ).seen()
     root = np.linalg.cholesky(np.linalg.inv(found.information))
     return found.moved, root @ run.rng("values").normal(size=(len(root), PAIRS))

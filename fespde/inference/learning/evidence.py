@@ -6,7 +6,8 @@ determinant, so it serves every prior. The step is Newton's with the average inf
 matrix (Gilmour, Thompson, Cullis), in the hyperprior's coordinates.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from itertools import compress
 
 import numpy as np
 from scipy import linalg
@@ -41,6 +42,15 @@ class Evidence:
 
     def moved(self, step: Array) -> dict[str, float]:
         return self.hyperprior.at(self.coordinates + step)
+
+    def seen(self) -> "Evidence":
+        """Without the levels that the data cannot see. Those are held, and a check says so."""
+        guesses, curvatures = self.hyperprior.guesses, self.hyperprior.terms(self.coordinates)[2]
+        kept = np.array([each.role != "level" for each in guesses.values()], bool)
+        kept |= self.information.diagonal() > 2 * curvatures
+        hyperprior = replace(self.hyperprior, guesses=dict(compress(guesses.items(), kept)))
+        rest = self.coordinates[kept], self.score[kept], self.information[kept][:, kept]
+        return Evidence(hyperprior, *rest)
 
     def intervals(self) -> dict[str, tuple[float, float]]:
         width = 1.96 * np.sqrt(np.diag(np.linalg.inv(self.information)))

@@ -18,6 +18,7 @@ from ..core.target import Point, Target
 # A constant whose prior std is this many times that of the rest of the field counts as free.
 FREE = 30.0
 VAGUE = 10.0  # times the change in a scalar that the data could call for
+LEAST_GRIP = 0.25  # of the most that a level has had on the data
 LOG_STRIDE = 2.0  # the longest step of a positive scalar's logarithm
 
 
@@ -92,34 +93,56 @@ def _guess_noise(point: Point) -> Point:
 
 def _guess_levels(point: Point, names: Sequence[str] | Mapping[str, object]) -> Point:
     """The constants that fit best, by Gauss-Newton steps that halve when they fail."""
+    gain, grip = 0.0, np.zeros(len(names))
     for _ in range(100 if names else 0):
-        if not (found := _better_levels(point, list(names))):
+        grip = np.maximum(grip, _grip(point, list(names)))
+        if not (found := _better_levels(point, list(names), LEAST_GRIP * grip)):
             break
-        point, previous = found, point
-        if point.data_cost > 0.998 * previous.data_cost:
+        point, before, gain = found, gain, point.data_cost - found.data_cost
+        # Orders of magnitude away, the gains are tiny too, but they grow.
+        if gain <= min(0.002 * point.data_cost, before):
             break
     return point
 
 
-def _better_levels(point: Point, names: Sequence[str]) -> Point | None:
+def _levels(point: Point, names: Sequence[str]) -> tuple[list[Hyperparameter], Array]:
+    """Those of these names, and the residual's slope in each."""
     prior = point.target.prior
     levels = [{**prior.learned, **guessed(prior)}[name] for name in names]
-    slopes = point.tangent(np.hstack([level.indicator(prior.space) for level in levels]))
+    return levels, point.tangent(np.hstack([level.indicator(prior.space) for level in levels]))
+
+
+def _grip(point: Point, names: Sequence[str]) -> Array:
+    """How fast each level moves the predictions, against how far the data are off."""
+    sizes = np.linalg.norm(_levels(point, names)[1], axis=0)
+    return np.asarray(sizes / max(float(np.linalg.norm(point.residual)), 1e-150))
+
+
+def _better_levels(point: Point, names: Sequence[str], grip: Array | None = None) -> Point | None:
+    """A step may not end with less than this `grip`: the best constant may lie at infinity."""
+    prior, (levels, slopes) = point.target.prior, _levels(point, names)
     if not (sizes := np.linalg.norm(slopes, axis=0)).any():
         return None
     sizes[sizes == 0] = 1.0  # a region that no measurement sees
     shifts = np.linalg.lstsq(slopes / sizes, point.residual, rcond=1e-4)[0] / sizes
     logarithms = [b for b in blocks_of(prior.space) if getattr(b.space, "positive", False)]
-    for i, level in enumerate(levels):
-        if any(_governs(level, block, prior) for block in logarithms):
-            shifts *= LOG_STRIDE / max(abs(shifts[i]), LOG_STRIDE)
+    logs = np.array([any(_governs(level, b, prior) for b in logarithms) for level in levels])
+    shifts *= LOG_STRIDE / np.abs(shifts[logs]).max(initial=LOG_STRIDE)
+    rest = [name for name, log in zip(names, logs, strict=True) if logs.any() and not log]
 
     def trial_at(length: float) -> Point:
         values = np.array([level.value for level in levels]) + length * shifts
         target = point.target.updated(dict(zip(names, values.tolist(), strict=True)))
-        return target.at(target.prior.mean)
+        trial = target.at(target.prior.mean)
+        # A source that is in proportion to a positive scalar leaves any straight step at once.
+        return (_better_levels(trial, rest) if rest else None) or trial
 
-    found = line_search(trial_at, lambda trial, _: trial.data_cost - point.data_cost, tries=60)
+    def rise(trial: Point, _: float) -> float:
+        change = trial.data_cost - point.data_cost
+        slipping = change <= 0 and grip is not None and np.any(_grip(trial, names) < grip)
+        return np.inf if slipping else change
+
+    found = line_search(trial_at, rise, tries=60)
     return found[0] if found else None
 
 

@@ -30,8 +30,9 @@ def integrated(
     room = 8 * len(point.values) * target.layout.global_size < LOW_RANK_BYTES
     if room and not isinstance(covariance, SparseCovariance):
         point = point.holding_rows()
-    found = evidence(point, covariance, hyperprior, run.rng("evidence"))
-    if np.diag(np.linalg.inv(found.information)).max() < PINNED**2:
+    found = evidence(point, covariance, hyperprior, run.rng("evidence")).seen()
+    hyperprior = found.hyperprior
+    if np.diag(np.linalg.inv(found.information)).max(initial=0.0) < PINNED**2:
         return unchanged
 
     # The centre and two points on each principal axis match a normal law's first moments.

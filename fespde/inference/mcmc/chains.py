@@ -95,7 +95,7 @@ def warm_up(
         laplace = gaussian(mode.field, mode.field[:, None])
         offsets = laplace.deviations(run.rng("starts"), count).T
         fields = np.column_stack([_within_reach(mode, laplace.centre, d) for d in offsets])
-        coordinates = np.zeros((count, len(target.learned) if found else 0)).tolist()
+        coordinates = np.zeros((count, len(found.coordinates) if found else 0)).tolist()
         return Tuning(mode.field, mode.field[:, None], fields, coordinates=coordinates)
 
     def step(state: Tuning, rng: np.random.Generator) -> Step[Tuning]:

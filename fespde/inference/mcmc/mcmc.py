@@ -57,7 +57,7 @@ class MCMC(Chained, TargetMethod):
         target, sampler = mode.point.target, SAMPLERS[self.sampler]
         if self.integrate and target.learned:
             covariance = mode.known or invert(mode.point.linearised(), run.rng("basis"))
-            found = evidence(mode.point, covariance, mode.hyperprior, run.rng("evidence"))
+            found = evidence(mode.point, covariance, mode.hyperprior, run.rng("evidence")).seen()
         chains, tuning, gaussian = warm_up(
             mode.point, found, run, sampler, self.chains, self.warmup
         )
@@ -83,8 +83,10 @@ class MCMC(Chained, TargetMethod):
         intervals = mode.intervals
         if chains.values:
             quantiles = np.quantile(tally.traces, [0.025, 0.5, 0.975], (0, 1))
-            low, learned, high = map(chains.values.found.moved, quantiles[:, : len(target.learned)])
-            target, intervals = target.updated(learned), {k: (low[k], high[k]) for k in learned}
+            moving = chains.values.found
+            low, learned, high = map(moving.moved, quantiles[:, : len(moving.coordinates)])
+            target = target.updated(learned)
+            intervals = intervals | {name: (low[name], high[name]) for name in learned}
         if unsettled := bool(target.learned) and not mode.converged and not chains.values:
             message = "The learned values had not settled when the chains took them. Give them."
             checks.append(Check("learning", False, message))
