@@ -21,6 +21,8 @@ from .files.results import save as save
 from .files.tables.measurements import read_observations as read_observations
 from .inference.core.posterior import Posterior as Posterior
 from .inference.design import suggest_sensors as suggest_sensors
+from .inference.forecasts.forecast import forecast as forecast
+from .inference.forecasts.validation import validate as validate
 from .inference.infer import infer as infer
 from .inference.layered.layer_mcmc import LayerMCMC as LayerMCMC
 from .inference.layered.marginal import MarginalLaplace as MarginalLaplace

@@ -9,8 +9,10 @@ from ..fem.memory import available_bytes, least_bytes
 from ..fem.space import FieldSpace
 from ..fem.unknowns import Scalars, TensorSpace, blocks_of
 from ..files.problem.problem import read_problem
+from ..files.report.noise import noise_form
 from ..files.tables.measurements import Measurements
 from ..linalg.parallel import total
+from ..models.likelihood import likelihood_of
 from ..priors.base.non_gaussian import left_out
 from .terminal import say, warn
 
@@ -34,7 +36,11 @@ def check(path: Path) -> None:
         say(describe_measurements(measurements))
     prior = f"prior: {types['prior']}; " * lone
     say(f"Model: {types['model']}; {prior}method: {types['method']}")
-    noises = [f"noise of {each.name}" for each in problem.model.observations if each.noise is None]
+    laws = likelihood_of(problem.model).laws
+    noises = [f"{kind} of {law.name}" for law in laws for kind in law.left_out]
+    for law in (law for law in laws if law.groups):
+        sizes = [len(rows) for rows, _ in law.groups]
+        say(f"Groups of correlated errors in {law.name}: {len(sizes):,}, of up to {max(sizes):,}")
     unknowns = ["the field"] if lone else problem.priors
     say(f"To be learned: {', '.join([*unknowns, *left_out(problem.prior), *noises])}")
     if mesh:
@@ -63,6 +69,7 @@ def describe_measurements(measurements: Measurements) -> str:
     if observations.noise is not None:
         low, high = np.min(observations.noise), np.max(observations.noise)
         noise = f"{low:g}" if low == high else f"{low:g} to {high:g}"
+    noise = ", ".join([noise, *noise_form(observations)])
     columns = ", ".join(
         role if role == heading else f"{role} = '{heading}'"
         for role, heading in measurements.headings.items()

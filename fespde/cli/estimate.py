@@ -40,7 +40,8 @@ def estimate(
             estimates |= {f"flux through {k}": own.estimate(q, level) for k, q in fluxes.items()}
         for region in average:
             label = "average" + f" of {name}" * bool(name) + f" over {region}" * bool(region)
-            estimates[label] = part.estimate(_average(*field_of(name, part), region), level)
+            mean = _average(*field_of(name, part), region, part.logarithmic)
+            estimates[label] = part.estimate(mean, level)
     numbers = [[each.value, *(each.interval or [np.nan] * 2)] for each in estimates.values()]
     columns = dict(zip(["median", "low", "high"], np.transpose(numbers), strict=True))
     print_table({"quantity": np.array([*estimates]), **columns})
@@ -52,9 +53,13 @@ def _flux(model: object, boundary: str) -> Quantity:
     return lambda field: float(flux(field, boundary))
 
 
-def _average(space: FieldSpace, rows: Indices | slice, region: str | None) -> Quantity:
+def _average(
+    space: FieldSpace, rows: Indices | slice, region: str | None, logarithmic: bool
+) -> Quantity:
     cells = space.dx(space.mesh.region(region)) if region else space.dx
     v = firedrake.TestFunction(space.function_space)
     weights = np.array(firedrake.assemble(v * cells).dat.data_ro)
     weights /= total(space.comm, weights.sum())
-    return lambda field: float(space.layout.dot(weights, field[rows]))
+    return lambda field: float(
+        space.layout.dot(weights, np.exp(field[rows]) if logarithmic else field[rows])
+    )

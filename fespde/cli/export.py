@@ -20,7 +20,7 @@ def export(
     with finished_run(folder) as posterior:
         name, part = part_of(posterior, unknown)
         space, rows = field_of(name, part)
-        fields = {"mean": part.mean, "std": part.std, **part.fields}
+        fields = {"mean": part.mean, "std": part.std, **part.natural(), **part.fields}
         known = {k: x[rows] for k, x in fields.items() if total(space.comm, np.isfinite(x).sum())}
         write_map(folder, part, space, known, output, spacing, crs)
     say(f"Wrote {output}, with the bands {', '.join(known)}.")

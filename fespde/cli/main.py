@@ -16,6 +16,8 @@ from ..errors import InputError
 from ..launch import launched_ranks, mpirun, on_ranks
 from .failure import exit_status
 
+_Adder = Callable[[str, str], argparse.ArgumentParser]
+
 
 class _Parser(argparse.ArgumentParser):
     def error(self, message: str) -> NoReturn:
@@ -69,6 +71,8 @@ def build_parser() -> argparse.ArgumentParser:
     predict.add_argument("points", type=Path, metavar="POINTS.csv", help="a table of x,y[,z]")
     _add_unknown(predict)
 
+    _add_forecasts(command, problem_command)
+
     export = command("export", "write a 2D result's mean and std as a GeoTIFF")
     add = _add_unknown(export).add_argument
     add("folder", type=Path, metavar="DIR", help="the folder of a finished run")
@@ -106,6 +110,23 @@ def build_parser() -> argparse.ArgumentParser:
     return parser
 
 
+def _add_forecasts(command: _Adder, problem_command: _Adder) -> None:
+    add = command(
+        "forecast", "print what new readings would be, noise included, as CSV"
+    ).add_argument
+    add("folder", type=Path, metavar="DIR", help="the folder of a finished run")
+    add("table", type=Path, metavar="TABLE", help="like the run's own, but it needs no values")
+    add("--quantity", metavar="NAME", help="what is read, or the name of one of the run's sets")
+    add("--noise", type=positive_number, metavar="STD", help="default: the run's for that quantity")
+
+    add = problem_command(
+        "validate", "predict readings that are left out, and score that"
+    ).add_argument
+    add("--by", metavar="COLUMN", help="leave out the rows of each of its values in turn")
+    add("--folds", type=natural_number, metavar="K", help="default: 5, or one a value of --by")
+    add("-o", "--output", type=Path, metavar="PICTURE", help="a new .png, .pdf or .svg file")
+
+
 def _add_unknown(parser: argparse.ArgumentParser) -> argparse.ArgumentParser:
     text = "which unknown, if there are several (default: the main field)"
     parser.add_argument("--unknown", metavar="NAME", help=text)
@@ -120,13 +141,14 @@ def _variogram_options(parser: argparse.ArgumentParser) -> None:
     add("--smoothness", type=positive_number, nargs="+", metavar="NU", help="the values to try")
     add("--max-distance", type=positive_number, metavar="H", help="the longest distance to fit")
     add("--noise", type=positive_number, metavar="STD", help="the noise, if it is known")
+    add("--transform", choices=["log"], help="fit the values' logarithms")
     add("--columns", nargs="+", default=[], metavar="ROLE=HEADING", help="as in value=Zinc x=East")
     add("--no-data", nargs="*", metavar="MARK", help="what stands for a missing value")
     add("--decimal", choices=[".", ","], metavar="MARK", help="the decimal mark: . or ,")
     add("--sheet", help="the sheet of a workbook")
 
 
-def _add_decisions(command: Callable[[str, str], argparse.ArgumentParser]) -> None:
+def _add_decisions(command: _Adder) -> None:
     def run_command(name: str, purpose: str) -> argparse.ArgumentParser:
         parser = command(name, purpose)
         parser.add_argument("folder", type=Path, metavar="DIR", help="the folder of a finished run")

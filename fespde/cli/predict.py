@@ -24,7 +24,8 @@ def _predict(path: Path, points: Path, unknown: str | None) -> None:
         places = read_points(points, result.bounds, result.crs)
         with outside_mesh(points, places.lines):
             mean, std = result.predict(name, places.points)
+            natural = result.natural(name, places.points, mean, std)
     warn([*places.warnings, *result.warnings])
     if np.isnan(std).any():
         warn([f'the method "{result.method}" gives no error bars, so std is nan.'])
-    print_table({**places.given, "mean": mean, "std": std})
+    print_table({**places.given, **natural, "mean": mean, "std": std})

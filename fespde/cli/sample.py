@@ -30,6 +30,7 @@ def sample(
                 " run again with a larger `samples` in [inference]."
             )
         values = posterior.samples if x is None else posterior.samples_at(x)
+        values = np.exp(values) if posterior.logarithmic else values
         # Evenly spaced, because the neighbours in a Markov chain are alike.
         chosen = np.linspace(0, held, count or held, endpoint=False).astype(int)
         return {f"sample_{number}": values[:, j] for number, j in enumerate(chosen, 1)}

@@ -2,11 +2,13 @@
 
 import math
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from functools import partial
 from pathlib import Path
 from typing import Any
 
 import numpy as np
+from scipy.linalg import solve_triangular
 
 from ..atomic import write_text, writing
 from ..errors import InputError, unknown_name
@@ -16,8 +18,10 @@ from ..files.problem.problem import Problem, read_problem
 from ..files.store.node_table import NodeTable
 from ..files.tables.field_table import read_field
 from ..files.tables.tables import AXES, to_csv
-from ..linalg.parallel import Array, on_root, scale_rows
-from ..models.observations import common_crs
+from ..linalg.parallel import Array, on_root
+from ..models.likelihood import likelihood_of
+from ..models.noise_law import NoiseLaw
+from ..models.observations import Observations, common_crs
 from ..priors.base.non_gaussian import latent_of, left_out
 from ..priors.base.protocol import guessed
 from .terminal import say, warn
@@ -38,27 +42,46 @@ def simulate(
     records = list(dict.fromkeys(map(_record_name, blocks_of(space))))
     targets = [output / name for name in _file_names(problem, records)]
     on_root(space.comm, lambda: _require_new([*targets, *(output / name for name in records)]))
-    for each in problem.model.observations:
-        if each.noise is None and noise is None:
+    laws = likelihood_of(problem.model).laws
+    for law in laws:
+        for kind in (kind for kind in law.left_out if kind != "noise" or noise is None):
+            key = kind.replace("noise", "").strip() or kind
             raise InputError(
-                f"{path}: {each.name} states no noise. Set noise in its [[observations]], or give"
-                " --noise."
+                f"{path}: {law.name} states no {kind}. Set {key} in its [[observations]]"
+                + (", or give --noise." if kind == "noise" else " to a number.")
             )
     warn(problem.warnings)
     vector = _truth(problem, _given(problem, field, truth), rng)
 
     data = problem.model.predict(vector).values
-    texts = {}
+    texts, fields = {}, {"field", *(block.name for block in blocks_of(space) if block.is_field)}
     for target, measurements in zip(targets, problem.measurements, strict=True):
         each = measurements.observations
         exact, data = data[: each.size].reshape(each.values.shape), data[each.size :]
-        std = np.full(len(exact), noise if each.noise is None else each.noise)
-        values = exact + scale_rows(std, rng.standard_normal(exact.shape))
-        texts[target] = measurements.to_csv(values)
+        each = replace(each, noise=noise) if each.noise is None else each
+        texts[target] = measurements.to_csv(_noisy(each, exact, each.quantity in fields, rng))
     texts |= {output / name: text for name, text in _records(space, vector).items()}
     for target, text in texts.items():
         on_root(space.comm, partial(write_text, target, text))
     say(f"Wrote {', '.join(map(str, texts))}")
+
+
+def _noisy(data: Observations, exact: Array, is_field: bool, rng: np.random.Generator) -> Array:
+    if data.errors.transform:
+        exact = np.exp(exact) if is_field else exact
+        if exact.min() <= 0:
+            raise InputError(
+                f"{data.name}: the model predicts {exact.min():g}, which has no logarithm. Leave"
+                " out the transform, or that row."
+            )
+    law = NoiseLaw(replace(data, values=exact), is_field)
+    heavy, size = data.errors.is_heavy, exact.size
+    draws = rng.standard_t(law.tails({}), size) if heavy else rng.standard_normal(size)
+    errors = law.std({}) * draws
+    for rows, whitener in law.whiteners({}):
+        errors[rows] = solve_triangular(whitener, draws[rows], lower=True)
+    errors = errors.reshape(exact.shape)
+    return np.asarray(exact * np.exp(errors) if data.errors.transform else exact + errors)
 
 
 def _given(problem: Problem, field: Path | None, truths: Sequence[str]) -> dict[str, Any]:

@@ -1,7 +1,10 @@
 """What commands print. Only rank 0 does."""
 
+import itertools
+import os
 import sys
 from collections.abc import Iterable, Mapping
+from pathlib import Path
 from typing import Any
 
 from mpi4py import MPI
@@ -41,3 +44,15 @@ def chosen_unknown(unknown: str | None, fields: Mapping[str, bool], main: str) -
     if name not in fields:
         raise InputError(f"--unknown: {unknown_name('name', name, fields)}")
     return name
+
+
+def new_picture(given: Path | None, stem: str) -> Path:
+    """A name that overwrites nothing: by default stem.png, then stem-2.png, and so on."""
+    if given is None:
+        names = (f"{stem}{f'-{n}' * (n > 1)}.png" for n in itertools.count(1))
+        return Path(next(name for name in names if not os.path.lexists(name)))
+    if given.suffix.lower() not in (".png", ".pdf", ".svg"):
+        raise InputError(f"cannot draw to {given}: end its name with .png, .pdf or .svg.")
+    if os.path.lexists(given):
+        raise InputError(f"{given} already exists. Choose another name.")
+    return given

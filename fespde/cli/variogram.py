@@ -1,10 +1,9 @@
 """`fespde variogram`."""
 
-import itertools
 import json
-import os
 from collections.abc import Iterator, Sequence
 from pathlib import Path
+from typing import Literal
 
 import numpy as np
 from mpi4py import MPI
@@ -17,7 +16,8 @@ from ..files.tables.measurements import read_measurements
 from ..files.tables.tables import Table
 from ..inference.variogram.fit import Variogram, fit_variogram
 from ..linalg.parallel import on_root
-from .terminal import say, warn
+from ..models.noise import Noise
+from .terminal import new_picture, say, warn
 
 
 def variogram(
@@ -27,6 +27,7 @@ def variogram(
     smoothness: Sequence[float] | None,
     max_distance: float | None,
     noise: float | None,
+    transform: Literal["log"] | None,
     columns: Sequence[str],
     no_data: Sequence[str] | None,
     decimal: str | None,
@@ -38,13 +39,17 @@ def variogram(
     headings = {role: heading for role, _, heading in (each.partition("=") for each in columns)}
 
     def fit_and_print() -> None:
-        picture = _new_picture(output)
+        picture = new_picture(output, "variogram")
         if path.suffix.lower() in SUFFIXES:
+            if transform:
+                raise InputError("an image takes no transform. Leave it out.")
             pixels = np.atleast_3d(read_image(path)).mean(axis=2)
             data = PixelGrid(pixels.shape).observations(pixels, noise, path.name)
         else:
             table = Table.read(path, headings, decimal, sheet)
-            measurements = read_measurements(table, "field", noise, no_data)
+            measurements = read_measurements(
+                table, "field", Noise(noise, transform=transform), no_data
+            )
             data = measurements.observations
             warn(measurements.warnings)
         fit = fit_variogram(
@@ -60,22 +65,11 @@ def variogram(
         say(f"\n[[observations]]\nfile = {_toml(path.as_posix())}")
         stated = noise if isinstance(data.noise, np.ndarray) else noise or fit.noise
         keys = {"noise": stated, "no_data": no_data, "decimal": decimal, "sheet": sheet}
-        for key, value in (keys | {"columns": headings or None}).items():
+        for key, value in (keys | {"columns": headings or None, "transform": transform}).items():
             if value is not None:
                 say(f"{key} = {_toml(value)}")
 
     on_root(MPI.COMM_WORLD, fit_and_print)
-
-
-def _new_picture(given: Path | None) -> Path:
-    if given is None:
-        names = (f"variogram{f'-{n}' * (n > 1)}.png" for n in itertools.count(1))
-        return Path(next(name for name in names if not os.path.lexists(name)))
-    if given.suffix.lower() not in (".png", ".pdf", ".svg"):
-        raise InputError(f"cannot draw to {given}: end its name with .png, .pdf or .svg.")
-    if os.path.lexists(given):
-        raise InputError(f"{given} already exists. Choose another name.")
-    return given
 
 
 def _doubts(fit: Variogram, noise_is_fitted: bool) -> Iterator[str]:

@@ -60,7 +60,8 @@ def _maps(posterior: Posterior) -> dict[str, tuple[FieldSpace, Array]]:
         space, rows = as_field(part.space, mesh)
         fields = {key: getattr(part, key) for key in FIELDS}
         known = {key: x for key, x in fields.items() if total(mesh.comm, np.isfinite(x).sum())}
-        for key, values in {**known, **part.fields}.items():
+        natural = {k: x for k, x in part.natural().items() if k == "median" or "std" in known}
+        for key, values in {**known, **natural, **part.fields}.items():
             maps[dotted(block.name, key)] = space, values[rows]
     return maps
 

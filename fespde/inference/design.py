@@ -13,7 +13,8 @@ from ..fem.space import FieldSpace
 from ..fem.unknowns import Block, blocks_of, weights_of
 from ..linalg.krylov import conjugate_gradients
 from ..linalg.parallel import Array, scale_rows
-from ..models.likelihood import Likelihood, likelihood_of
+from ..models.likelihood import likelihood_of
+from ..models.noise import Noise
 from ..models.observations import SINOGRAM, Observations
 from ..models.protocol import Model
 from ..priors.base.non_gaussian import AnyPrior, NonCentred
@@ -77,7 +78,7 @@ def suggest_sensors(
     if not isinstance(count, int | np.integer) or not 1 <= count <= len(points):
         raise InputError(f"count must be from 1 to the {len(points)} candidates, not {count}.")
     model = _candidates(space, factory, posterior.fits, points, quantity, noise)
-    new = Likelihood.of(model.observations)
+    new = likelihood_of(model)
     if len(new.data) > (most := int(min(MOST_VALUES, MOST_BYTES / 8 / space.unknowns))):
         raise InputError(
             f"the candidates would read {len(new.data):,} values, but on this mesh only {most:,}"
@@ -91,8 +92,9 @@ def suggest_sensors(
     covariance = invert(target.at(posterior.mean).linearised(), rng)
     prediction = model.predict(posterior.mean, target.tolerance)
 
+    weights = new.gains(np.where(prediction.values > 0, prediction.values, np.inf)) / new.noise
     G, W = _couplings(
-        target, covariance, lambda e: prediction.adjoint(e / new.noise[0]), len(new.data)
+        target, covariance, lambda e: prediction.adjoint(scale_rows(weights, e)), len(new.data)
     )
     chosen, gains = _greedy(G, W, len(points), count)
     now = _mean_variance(target, covariance, rng)
@@ -141,8 +143,9 @@ def _candidates(
         raise InputError(f"the run measured no {quantity}, so give the new sensors' noise.")
 
     def model(*shape: int) -> Model:
-        values = np.zeros((len(points), *shape))
-        return factory(space, [Observations(points, values, quantity, noise, "the new sensors")])
+        values = np.ones((len(points), *shape))
+        errors = Noise(noise, transform=alike.observations.errors.transform if alike else None)
+        return factory(space, [Observations(points, values, quantity, errors, "the new sensors")])
 
     if alike:
         return model(*alike.predicted.shape[1:])

@@ -13,7 +13,7 @@ from ..fem.unknowns import blocks_of
 from ..linalg.block_diagonal import BlockDiagonal
 from ..linalg.parallel import Array
 from .noise_law import NoiseLaw, log_normaliser
-from .observations import Observations
+from .observations import Observations, common_crs
 from .protocol import Model
 
 
@@ -45,6 +45,7 @@ class Likelihood:
     @classmethod
     def of(cls, sets: Sequence[Observations], fields: Collection[str] = ()) -> "Likelihood":
         """`fields` are the quantities that are unknown fields themselves, beside "field"."""
+        common_crs(sets)
         laws = [NoiseLaw(each, each.quantity in ("field", *fields)) for each in sets]
         return cls(laws, {name: 1.0 for own in cls(laws, {}).names for name in own.values()})
 

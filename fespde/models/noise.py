@@ -1,9 +1,9 @@
 """How a set's readings differ from what the model predicts."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, fields
 from numbers import Real
-from typing import Literal
+from typing import Any, Literal
 
 import numpy as np
 
@@ -13,7 +13,7 @@ from ..linalg.parallel import Array
 BOUND = "bound"  # the column whose "<" and ">" mark the readings that are only limits
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(frozen=True)
 class Noise:
     """Give it as the `noise` of `Observations`, in place of a plain std.
 
@@ -74,6 +74,12 @@ class Noise:
             raise InputError('with transform = "log" the noise is a share already. Drop relative.')
         if (self.range and not self.along) or (self.correlated and not self.is_correlated):
             raise InputError('say what the errors are correlated along, as in along = "time".')
+
+    @property
+    def stated(self) -> dict[str, Any]:
+        """The arguments beside `std` that differ from their defaults."""
+        given = ((f.name, getattr(self, f.name), f.default) for f in fields(self)[1:])
+        return {name: value for name, value, default in given if value != default}
 
     @property
     def is_correlated(self) -> bool:

@@ -113,7 +113,7 @@ class Observations:
         cls,
         sinogram: ArrayLike,
         angles: ArrayLike,
-        noise: float | None = None,
+        noise: float | Noise | None = None,
         *,
         spacing: float = 1.0,
         axis: float | None = None,

@@ -229,7 +229,7 @@ def test_copied_rows_are_dropped_but_readings_in_time_are_not(table):
 def test_skewed_positive_values_get_the_advice_to_take_logs(table):
     rng = np.random.default_rng(1)
     rows = np.c_[1000 * rng.random((60, 2)), rng.lognormal(0, 1, 60)]
-    with pytest.warns(UserWarning, match="Take logs"):
+    with pytest.warns(UserWarning, match='Set transform = "log"'):
         read_observations(table(rows=rows))
     read_observations(table(rows=rows), "pressure")
     read_observations(table(rows=np.c_[rows[:, :2], 10 + np.log(rows[:, 2])]))

@@ -25,6 +25,7 @@ QUESTIONS = [
     "What did it find?",
     "How sure is it?",
     "Does it fit the data?",
+    "Would it predict new data?",
     "Did it converge?",
     "What should I worry about?",
 ]

@@ -1,6 +1,7 @@
 """An image's pixels as nodes, fields and observations."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from functools import cached_property
 
 import numpy as np
@@ -39,14 +40,15 @@ class PixelGrid:
         return FieldSpace(rectangle(bounds, cells, "quadrilateral", comm=self.comm))
 
     def observations(
-        self, pixels: ArrayLike, noise: float | None = None, name: str = "image"
+        self, pixels: ArrayLike, noise: float | Noise | None = None, name: str = "image"
     ) -> Observations:
         """A measurement of the field at each pixel that is not NaN."""
         values = self._channel(pixels).ravel()
         if not (known := ~np.isnan(values)).any():
             raise InputError(f"{name}: every pixel is masked. A mask is white where one is known.")
-        edges = Noise(tails="normal")  # or the pixels on them would pass for wild readings
-        return Observations(self.points[known], values[known], "field", noise, name, errors=edges)
+        noise = noise if isinstance(noise, Noise) else Noise(noise)
+        noise = replace(noise, tails=noise.tails or "normal")  # edges would pass for wild readings
+        return Observations(self.points[known], values[known], "field", noise, name)
 
     def field(self, pixels: ArrayLike) -> Array:
         """The pixels as a field of `space`."""

@@ -4,13 +4,14 @@ import re
 import tomllib
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, field, fields
 from pathlib import Path
 from typing import Annotated, Any, Literal
 
 from pydantic import Field
 
 from ...errors import InputError, unknown_name
+from ...models.noise import Noise
 from ...models.observations import SINOGRAM
 from ...text import decode, read_bytes
 from ..images.images import SUFFIXES
@@ -20,6 +21,7 @@ SECTIONS = ("mesh", "field", "model", "prior", "unknowns", "observations", "infe
 # The models that need no real boundary, and so can do with a mesh that is made for the data.
 # Each has the quantity that its observations measure unless they name another.
 _FIELD_MODELS = {"direct": "field", "blur": "field", "radon": SINOGRAM}
+_NOISE_KEYS = [each.name for each in fields(Noise) if each.name != "std"]
 
 
 @dataclass(frozen=True)
@@ -28,7 +30,7 @@ class Source:
 
     file: str
     quantity: str
-    noise: Annotated[float, Field(gt=0)] | None = None
+    noise: Noise = field(default_factory=Noise)
     columns: dict[str, str] | None = None
     no_data: float | str | list[float | str] | None = None
     decimal: Literal[".", ","] | None = None
@@ -44,7 +46,7 @@ class ImageSource:
 
     file: str
     quantity: str = "field"
-    noise: Annotated[float, Field(gt=0)] | None = None
+    noise: Noise = field(default_factory=Noise)
     mask: str | None = None
     name: str = ""
     map: bool | None = None
@@ -122,6 +124,7 @@ class ProblemFile:
         for keys in tables:
             tables += [each for each in keys.values() if isinstance(each, dict)]
         lengths = any(keys.keys() & {"range", "margin", "where", "delta"} for keys in tables)
+        lengths |= any(each.noise.along == "space" and each.noise.range for each in self.sources)
         return lengths or len(self.sections["model"]) > 1
 
     @property
@@ -161,7 +164,10 @@ class ProblemFile:
                         "a sinogram needs its angles in degrees: angles = { start = 0, step = 1 },"
                         " a list, or the name of a file."
                     )
-                sources.append(kind(**checked_keys(kind, keys)))
+                noise = _take_noise(keys)
+                if kind is ImageSource and noise.transform:
+                    raise InputError("an image takes no transform. For a GeoTIFF, set map = true.")
+                sources.append(kind(**checked_keys(kind, keys, 0, _NOISE_KEYS), noise=noise))
         return sources
 
     def locate(self, name: str | Path) -> Path:
@@ -174,6 +180,18 @@ class ProblemFile:
             yield
         except InputError as error:
             raise InputError(f"{self.path}, {place}: {error}") from None
+
+
+def _take_noise(keys: dict[str, Any]) -> Noise:
+    """Remove the keys that describe it. `noise` is the argument `std`."""
+
+    def alone(noise: Annotated[float, Field(gt=0)] | None = None) -> None: ...
+
+    def floor(noise: Annotated[float, Field(ge=0)] | None = None) -> None: ...
+
+    form = checked_keys(Noise, {key: keys.pop(key) for key in _NOISE_KEYS if key in keys})
+    std = checked_keys(floor if form.get("relative") else alone, {"noise": keys.pop("noise", None)})
+    return Noise(std["noise"], **form)
 
 
 def _syntax_error(error: tomllib.TOMLDecodeError, text: str) -> str:

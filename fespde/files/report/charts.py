@@ -8,9 +8,10 @@ from matplotlib.ticker import MaxNLocator
 
 from ...inference.core.posterior import Fit
 from ...linalg.parallel import Array
+from ...models.observations import Observations
 from ..store.records import History, history_columns
 from ..tables.headers import with_unit
-from .pictures import COLORS, WIDTH, frame, grid, label_logarithms, mark_sensors, thinned
+from .pictures import COLORS, WIDE, WIDTH, frame, grid, label_logarithms, mark_sensors, thinned
 from .raster import Image, View
 
 MOST_HISTORY_GRAPHS = 12
@@ -18,11 +19,8 @@ MOST_SINOGRAM_PIXELS = 150
 
 
 def residuals(fit: Fit) -> Array:
-    """(measured − predicted) / noise, one row a point."""
-    values = fit.observations.values
-    with np.errstate(all="ignore"):
-        standardised = (values - fit.predicted) / fit.noise
-    return standardised[:, None] if values.ndim == 1 else standardised
+    """One row a point."""
+    return fit.residuals.reshape(len(fit.predicted), -1)
 
 
 def has_positions(fit: Fit, view: View) -> bool:
@@ -48,7 +46,7 @@ def band_figure(
     if direct:
         points = np.concatenate([fit.observations.points[:, 0] for fit in direct])
         values = np.concatenate([fit.observations.values.ravel() for fit in direct])
-        area, dots = _dot_area(len(points)), thinned(len(points))
+        area, dots = dot_area(len(points)), thinned(len(points))
         ax.scatter(points[dots], values[dots], area, COLORS[1], linewidths=0, label="measured")
     mark_sensors(ax, view, sensors)
     ax.set(xlabel=view.label(0), xlim=view.bounds[0])
@@ -60,26 +58,11 @@ def fit_figure(fit: Fit, view: View | None) -> Figure:
     """Predicted against measured, and the residuals: their distribution, and where they lie."""
     placed, rays = view is not None and has_positions(fit, view), fit.observations.along_rays
     figure, axes = grid(2 + (placed or rays), 3 if placed or rays else 2, WIDTH / 3, 3.1)
-    measured, r = fit.observations.values.ravel(), residuals(fit)
-
-    dots = thinned(r.size)
-    axes[0].scatter(
-        measured[dots], fit.predicted.ravel()[dots], _dot_area(r.size), alpha=0.7, linewidths=0
-    )
-    ends = [measured.min(), measured.max()]
-    axes[0].plot(ends, ends, color="0.3", lw=0.8)
-    x, y = (with_unit(name, fit.observations.unit) for name in ("measured", "predicted"))
-    axes[0].set(title="Predicted against measured", xlabel=x, ylabel=y)
-    axes[0].locator_params(nbins=4)
-
-    finite = r[np.isfinite(r)]
-    reach = max(4.0, np.abs(finite).max(initial=0))
-    bins = int(np.clip(2 * r.size**0.5, 12, 60))
-    axes[1].stairs(*np.histogram(finite, bins, (-reach, reach)), fill=True, alpha=0.6)
-    z = np.linspace(-4, 4, 200)
-    expected = finite.size * (2 * reach / bins) * np.exp(-(z**2) / 2) / np.sqrt(2 * np.pi)
-    axes[1].plot(z, np.minimum(expected, finite.size), color="0.3", lw=1)
-    axes[1].set(title="Residuals, and pure noise", xlabel="residual / noise", ylabel="count")
+    r = residuals(fit)
+    against_measured(axes[0], fit.observations, fit.predicted)
+    axes[0].set_title("Predicted against measured")
+    histogram(axes[1], r.ravel()[fit.observations.bounds == 0])
+    axes[1].set(title="Residuals, and pure noise", xlabel="residual / noise")
 
     if view and placed:
         dots = thinned(len(r))
@@ -87,6 +70,35 @@ def fit_figure(fit: Fit, view: View | None) -> Figure:
     elif rays:
         _residual_sinogram(axes[2], fit.observations.points, r[:, 0])
     return figure
+
+
+def against_measured(ax: Axes, data: Observations, predicted: Array) -> None:
+    """A limit is a triangle that points to where the reading lies."""
+    measured, dots, area = data.values.ravel(), thinned(data.size), dot_area(data.size)
+    for side, marker, color in ((0, "o", COLORS[0]), (-1, "<", COLORS[1]), (1, ">", COLORS[1])):
+        if len(own := dots[data.bounds[dots] == side]):
+            x, y = measured[own], predicted.ravel()[own]
+            ax.scatter(x, y, area * (1 + abs(side)), color, marker=marker, alpha=0.7, linewidths=0)
+    ends = [measured.min(), measured.max()]
+    ax.plot(ends, ends, color="0.3", lw=0.8)
+    ax.set(xlabel=with_unit("measured", data.unit), ylabel=with_unit("predicted", data.unit))
+    ax.locator_params(nbins=4)
+    if data.errors.transform and ends[1] > WIDE * ends[0]:
+        ax.set(xscale="log", yscale="log")
+        label_logarithms(ax.xaxis)
+        label_logarithms(ax.yaxis)
+
+
+def histogram(ax: Axes, scores: Array) -> None:
+    """Beside the standard normal density."""
+    finite = scores[np.isfinite(scores)]
+    reach = max(4.0, np.abs(finite).max(initial=0))
+    bins = int(np.clip(2 * finite.size**0.5, 12, 60))
+    ax.stairs(*np.histogram(finite, bins, (-reach, reach)), fill=True, alpha=0.6)
+    z = np.linspace(-4, 4, 200)
+    expected = finite.size * (2 * reach / bins) * np.exp(-(z**2) / 2) / np.sqrt(2 * np.pi)
+    ax.plot(z, np.minimum(expected, finite.size), color="0.3", lw=1)
+    ax.set_ylabel("count")
 
 
 def _residual_sinogram(ax: Axes, rays: Array, r: Array) -> None:
@@ -108,7 +120,7 @@ def _residual_sinogram(ax: Axes, rays: Array, r: Array) -> None:
 
 def _residual_map(ax: Axes, view: View, points: Array, r: Array) -> None:
     worst = r[np.arange(len(r)), np.abs(r).argmax(axis=1)]
-    area = _dot_area(len(r))
+    area = dot_area(len(r))
     ax.set_title(f"Residual / noise {'from above' if len(view.bounds) == 3 else 'by position'}")
     if len(view.axes) == 1:
         ax.scatter(points[:, 0], worst, area, linewidths=0)
@@ -126,7 +138,7 @@ def _residual_map(ax: Axes, view: View, points: Array, r: Array) -> None:
     ax.figure.colorbar(dots, cax=ax.inset_axes((1.05, 0, 0.04, 1)), extend="both")
 
 
-def _dot_area(count: int) -> float:
+def dot_area(count: int) -> float:
     return float(np.clip(4000 / count, 1.5, 18))
 
 

@@ -36,9 +36,13 @@ class _Images:
         self.band = None
         if dimension == 1 and not part.summary.gaussian and count >= 39:
             self.band = [raster.image(end[rows]) for end in part.hpd()]
+        self.natural = {key: raster.image(x[rows]) for key, x in part.natural().items()}
+        if self.natural:
+            self.band = [self.natural["low"], self.natural["high"]]
         # The ends of the batch are the least alike, if it comes from a chain.
         chosen = np.linspace(0, count - 1, min(count, SAMPLES_SHOWN[dimension]), dtype=int)
-        self.samples = [raster.image(part.samples[rows, k]) for k in chosen]
+        samples = (part.samples[rows, k] for k in chosen)
+        self.samples = [raster.image(np.exp(x) if self.natural else x) for x in samples]
 
 
 class FieldReport:
@@ -55,7 +59,9 @@ class FieldReport:
         self.view = self.first.mean.views[0]
         fits = [fit for fit in part.fits if fit.observations.size]
         direct = [fit for fit in fits if fit.observations.quantity in quantities]
-        self.unit = common(fit.observations.unit for fit in direct)
+        direct = [f for f in direct if f.observations.errors.transform or not self.first.natural]
+        self.natural_unit = common(fit.observations.unit for fit in direct)
+        self.unit = "" if self.first.natural else self.natural_unit
         self.direct: list[Fit] = [fit for fit in direct if has_positions(fit, self.view)]
         places = [fit.observations.points for fit in fits if has_positions(fit, self.view)]
         self.sensors = np.unique(np.concatenate([np.empty((0, self.dimension)), *places]), axis=0)
@@ -64,11 +70,14 @@ class FieldReport:
         name = "Most probable field" if self.method == "map" else "Posterior mean"
         name = with_unit(name + " of the logarithm" * self.logarithm, self.unit)
         own, marks = self.first, self._marks()
+        if median := own.natural.get("median"):
+            name = with_unit(name.replace("mean", "median"), self.natural_unit)
         if self.dimension == 1:
-            figure = band_figure(own.mean, own.std, self.direct, self.sensors, own.band)
+            figure = band_figure(median or own.mean, own.std, self.direct, self.sensors, own.band)
         else:
             sensors = self.sensors if len(self.sensors) <= MOST_SENSORS_ON_MEAN else None
             means = [Panel(k or name, e.mean, sensors=sensors) for k, e in self.entries.items()]
+            means = [Panel(name, median, sensors=sensors, positive=True)] if median else means
             figure, marks = field_figure(means), "" if sensors is None else marks
         of = " of each entry of the tensor's matrix logarithm" * (len(self.entries) > 1)
         parts = [page.picture(figure, f"{name}{of}. {marks}")]
@@ -102,10 +111,10 @@ class FieldReport:
 
     def _of_field(self) -> list[str]:
         own = self.first
-        text = f"The standard deviation (std) averages {own.typical_std:.3g}."
-        panels = [
-            Panel(with_unit("Posterior std", self.unit), own.std, None, "magma", self.sensors)
-        ]
+        of = " of the logarithm" * bool(own.natural)
+        text = f"The standard deviation (std){of} averages {own.typical_std:.3g}."
+        title = with_unit(f"Posterior std{of}", self.unit)
+        panels = [Panel(title, own.std, None, "magma", self.sensors)]
         caption = self._marks()
         if own.ratio.finite.size:
             text += f" The data at least halve the prior std in {own.halved:.0%} of the domain."
@@ -120,9 +129,20 @@ class FieldReport:
             page.paragraph(text),
             page.picture(field_figure(panels), caption or "The posterior standard deviation."),
         ]
+        if own.natural and self.dimension > 1:
+            ends = {
+                with_unit(key.title(), self.natural_unit): own.natural[key]
+                for key in ("low", "high")
+            }
+            limits = value_range(*ends.values())
+            panels = [Panel(key, end, limits, positive=True) for key, end in ends.items()]
+            parts.append(page.picture(field_figure(panels), "The ends of the 95% interval."))
         if own.samples:
             limits = value_range(*own.samples)
-            panels = [Panel(f"Sample {k + 1}", x, limits) for k, x in enumerate(own.samples)]
+            panels = [
+                Panel(f"Sample {k + 1}", x, limits, positive=bool(own.natural))
+                for k, x in enumerate(own.samples)
+            ]
             caption = "Fields drawn from the posterior. Trust the features that they share."
             parts.append(page.picture(field_figure(panels), caption))
         return parts

@@ -15,7 +15,7 @@ from matplotlib.axis import Axis
 from matplotlib.figure import Figure
 from matplotlib.image import AxesImage
 from matplotlib.layout_engine import ConstrainedLayoutEngine
-from matplotlib.ticker import FuncFormatter, NullFormatter
+from matplotlib.ticker import FuncFormatter, LogLocator, NullFormatter
 
 from ...atomic import replacing
 from ...errors import InputError, unknown_name
@@ -30,6 +30,7 @@ WIDTH = 10.0
 # A slice shows the sensors within this fraction of the mesh's extent, and a few others faintly.
 SLAB, FEW_SENSORS = 0.03, 100
 MOST_DOTS = 30_000
+WIDE = 10  # positive values that span this ratio show a power of ten on a logarithmic scale
 STYLE = {
     "axes.formatter.limits": (-4, 8),
     "axes.formatter.useoffset": False,
@@ -46,13 +47,17 @@ STYLE = {
 
 @dataclass(frozen=True, eq=False)
 class Panel:
-    """One field of a figure. Without `limits`, the colours span its values."""
+    """One field of a figure. Without `limits`, the colours span its values.
+
+    positive: whether a logarithmic scale may serve.
+    """
 
     title: str
     image: Image
     limits: tuple[float, float] | None = None
     colormap: str = "viridis"
     sensors: Array | None = None
+    positive: bool = False
 
 
 def plot(
@@ -142,6 +147,9 @@ def grid(count: int, columns: int, width: float, height: float) -> tuple[Figure,
 
 def label_logarithms(axis: Axis) -> None:
     """The usual labels of a logarithmic axis are mathtext, which is switched off."""
+    low, high = sorted(axis.get_view_interval())
+    if high < 300 * low:
+        axis.set_major_locator(LogLocator(subs=(1, 2, 5)))
     axis.set_major_formatter(FuncFormatter(lambda value, _: f"{value:g}"))
     axis.set_minor_formatter(NullFormatter())
 
@@ -203,6 +211,7 @@ def _map(ax: Axes, panel: Panel, index: int) -> AxesImage:
     drawn = ax.imshow(
         panel.image.values[index],
         cmap=panel.colormap,
+        norm="log" if panel.positive and high > WIDE * low > 0 else None,
         vmin=low,
         vmax=high,
         origin="lower",
@@ -216,7 +225,10 @@ def _map(ax: Axes, panel: Panel, index: int) -> AxesImage:
 
 
 def _colorbar(ax: Axes, drawn: AxesImage) -> None:
-    ax.figure.colorbar(drawn, cax=ax.inset_axes((1.04, 0, 0.04, 1))).outline.set_visible(False)
+    bar = ax.figure.colorbar(drawn, cax=ax.inset_axes((1.04, 0, 0.04, 1)))
+    bar.outline.set_visible(False)
+    if bar.ax.get_yscale() == "log":
+        label_logarithms(bar.ax.yaxis)
 
 
 def frame(ax: Axes, view: View) -> None:

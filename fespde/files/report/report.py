@@ -17,6 +17,8 @@ from ..tables.headers import with_unit
 from . import page
 from .charts import fit_figure, history_figure, residuals
 from .fields import FieldReport, common
+from .held_out import leave_one_out
+from .noise import noise_form
 from .pictures import house_style
 from .raster import Raster, views_of
 from .scalars import scalar_pictures, scalars_of
@@ -80,6 +82,7 @@ class _Report:
                 page.section("found", "What did it find?", self._found()),
                 page.section("sure", "How sure is it?", self._certainty()),
                 page.section("fit", "Does it fit the data?", self._fit()),
+                page.section("unseen", "Would it predict new data?", leave_one_out(self.fits)),
                 page.section("converged", "Did it converge?", self._convergence()),
                 page.section("checks", "What should I worry about?", self._checks()),
                 page.listing("The problem file", problem) if problem else "",
@@ -114,7 +117,10 @@ class _Report:
         owner, _, key = name.partition(".")
         unknown, key = (owner, key) if owner in self.fields else (unknown, name)
         unit = self.fields[unknown].unit if unknown in self.fields else ""
-        noisy = (fit.observations.unit for fit in self.fits if fit.observations.noise is None)
+        learning = (fit.observations for fit in self.fits if fit.observations.noise is None)
+        noisy = ("" if each.errors.transform else each.unit for each in learning)
+        if key.startswith(("relative noise", "noise range", "tails")):
+            return name
         units = {"range": self.length_unit, "std": unit, "mean": unit}
         units |= {"noise": common(noisy), "angle": "degrees"}
         return with_unit(name, next((units[word] for word in key.split() if word in units), ""))
@@ -186,7 +192,7 @@ def _fit_row(fit: Fit) -> Sequence[str]:
         observations.name,
         with_unit(observations.quantity, observations.unit),
         f"{r.size:,}",
-        noise + (" (learned)" if observations.noise is None else ""),
+        ", ".join([noise + " (learned)" * (observations.noise is None), *noise_form(observations)]),
         f"{_rms(fit):.3g}",
         f"{np.mean(np.abs(r) > 2):.1%}",
     ]

@@ -1,6 +1,7 @@
 """How result.h5 is opened, and where things lie in it. This imports no Firedrake."""
 
 import io
+import json
 from collections.abc import Iterator, Mapping
 from contextlib import ExitStack, contextmanager
 from pathlib import Path
@@ -13,6 +14,7 @@ from ...atomic import replacing
 from ...errors import InputError
 from ...fem.mesh_data import REFERENCE_CELLS, MeshData
 from ...linalg.parallel import Indices
+from ...models.noise import Noise
 
 if TYPE_CHECKING:
     from ...priors.spde.kriging import Kriging
@@ -43,6 +45,12 @@ def kind_of(group: h5py.Group) -> str:
     if (kind := group.attrs.get("kind", "field")) not in ("field", "tensor", "scalar"):
         raise ValueError(f"unknown kind '{kind}'")
     return str(kind)
+
+
+def errors_of(fit: h5py.Group) -> dict[str, Any]:
+    """The arguments of a set's `Noise`, less any that a later release has added."""
+    stated, known = json.loads(fit.attrs.get("errors", "{}")), vars(Noise())
+    return {key: value for key, value in stated.items() if key in known}
 
 
 class _Stream(io.FileIO):

@@ -23,6 +23,7 @@ from ...fem.space import FieldSpace
 from ...fem.unknowns import Block, Scalars, TensorSpace, Unknowns, blocks_of, dotted
 from ...inference.core.posterior import Fit, Posterior
 from ...linalg.parallel import Array, Indices, on_root
+from ...models.noise import Noise
 from ...models.observations import Observations
 from . import layout
 from .layout import FIELDS, FORMAT, VERSION, add_group, batches, numbered
@@ -30,6 +31,7 @@ from .node_table import NodeTable, Rows
 from .records import history_from_json, summary_from_json, summary_record, to_json
 
 LABELS = ("name", "quantity", "unit", "length_unit", "crs")
+HELD_OUT = ("held_out", "held_out_std")
 CHUNK = 16_384  # numbers under one checksum, all of which a reader of one must read
 T = TypeVar("T")
 
@@ -201,7 +203,9 @@ def _write_fit(parent: h5py.Group, name: str, fit: Fit) -> None:
     data = fit.observations
     arrays = {"points": data.points, "values": data.values, "predicted": fit.predicted}
     given = {} if data.noise is None else {"given_noise": data.noise}
+    given |= {key: x for key in HELD_OUT if (x := getattr(fit, key)) is not None}
     group = add_group(parent, name, **arrays, noise=fit.noise, **given)
+    group.attrs["errors"] = to_json(data.errors.stated)
     group.attrs.update({label: getattr(data, label) for label in LABELS})
     columns = group.create_group("columns")
     for k, (key, column) in enumerate(data.columns.items()):
@@ -215,8 +219,10 @@ def _read_fit(group: h5py.Group) -> Fit:
     stored = {c.attrs["name"]: c["values"][()] for c in numbered(group.get("columns", ()))}
     columns = {k: np.char.decode(c) if c.dtype.kind == "S" else c for k, c in stored.items()}
     points, values = group["points"][()], group["values"][()]
-    data = Observations(points, values, noise=given, columns=columns, **labels)
-    return Fit(data, group["predicted"][()], group["noise"][()])
+    noise = Noise(given, **layout.errors_of(group))
+    data = Observations(points, values, noise=noise, columns=columns, **labels)
+    held_out = {key: group[key][()] for key in HELD_OUT if key in group}
+    return Fit(data, group["predicted"][()], group["noise"][()], **held_out)
 
 
 def _read_records(

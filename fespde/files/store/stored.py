@@ -13,7 +13,14 @@ from scipy.spatial import KDTree
 from ...fem.boundaries import bounds_of
 from ...fem.locate import Locations, Locator
 from ...fem.mesh_data import monomials
-from ...inference.core.pointwise import GIVEN_MEAN, covered_points, kriged_at, moments_at
+from ...inference.core.pointwise import (
+    GIVEN_MEAN,
+    covered_points,
+    kriged_at,
+    moments_at,
+    natural_quantiles,
+    quantities_of,
+)
 from ...linalg.parallel import Array, Indices
 from . import layout
 
@@ -31,6 +38,9 @@ class StoredResult:
         self.method, self.main = str(summary["method"]), str(summary.get("main", ""))
         self.warnings = [check["message"] for check in summary["checks"] if not check["passed"]]
         maps = (fit.attrs.get("crs", "") for fit in layout.numbered(file["fits"]))
+        self._gaussian = summary.get("gaussian", True)
+        fits = layout.numbered(file["fits"])
+        self._logged = {f.attrs["quantity"] for f in fits if layout.errors_of(f).get("transform")}
         self.crs: str = next(filter(None, maps), "")
         meshed = "mesh" in file or any(self.fields.values())
         self._mesh = layout.read_mesh(file["mesh"]) if meshed else None
@@ -40,11 +50,24 @@ class StoredResult:
         """What `posterior[name].predict` gives."""
         if "kriging" in self._file:
             return self._kriged(points)
+        probe, *arrays = self._near(name, points)
+        return moments_at(probe.dot, *arrays)
+
+    def natural(self, name: str, points: Array, mean: Array, std: Array) -> dict[str, Array]:
+        """What `posterior[name].natural` gives, at points with this mean and std."""
+        if self._logged.isdisjoint(quantities_of(name, self.fields)):
+            return {}
+        if self._gaussian:
+            return natural_quantiles(mean, std, None)
+        probe, *_, samples = self._near(name, points)
+        return natural_quantiles(mean, std, probe @ samples)
+
+    def _near(self, name: str, points: Array) -> tuple[Any, Array, Array, Array]:
+        """The probe, and the mean, std and samples of the rows that it reads."""
         group = self._groups[name]
         probe, rows = self._probe(group, points)
         mean, std = (group["fields"][key][()][rows] for key in ("mean", "std"))
-        samples = mean[:, None] + _columns(group["samples/deviations"], rows).T
-        return moments_at(probe.dot, mean, std, samples)
+        return probe, mean, std, mean[:, None] + _columns(group["samples/deviations"], rows).T
 
     def _kriged(self, points: Array) -> tuple[Array, Array]:
         group, kriging = self._groups[""], layout.read_kriging(self._file)

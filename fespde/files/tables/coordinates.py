@@ -6,12 +6,15 @@ from pathlib import Path
 
 import numpy as np
 
+from ...errors import InputError
 from ...linalg.parallel import Array, Indices
-from . import projection
+from . import projection, screening
 from .headers import is_label, is_time, meaning_of, resembles, split_unit
 from .tables import AXES, GLOBE, Table
 
 _IN_DEGREES = re.compile(r"(decimal|dec\.?)?[ _]?(°|º|dd|deg(rees?|\.)?)[ _]?(e|n|east|north)?")
+# In widths of the other points: a point this far is named, and one this far leaves them no cells.
+_FAR, _TOO_FAR = 4.0, 30.0
 
 
 @dataclass(frozen=True)
@@ -87,6 +90,28 @@ def dropped_axis(table: Table, used: list[int], points: Array, rows: Indices) ->
         if doubts[column] == 2 or (doubts[column] and parts and not timed):
             raise table.error(f"{table.quote([column])} looks like {axis}. {mend}")
         return [f"the points are read as {d}D, without {table.quote([column])}. {mend}"]
+    return []
+
+
+def far_points(
+    table: Table, points: Array, rows: Indices, axes: dict[str, int], frame: Frame
+) -> list[str]:
+    """Name the points that lie far from the others, on the map or in height."""
+    flat = projection.directions(points) if in_degrees(table, axes) else points[:, :2]
+    for part in (flat, points[:, 2:]):
+        far, widths = screening.far_rows(part, _FAR)
+        if far.size:
+            place = ", ".join(f"{x:.10g}" for x in points[far[0]])
+            finding = (
+                f"the point ({place}) lies far from all the others, {widths:,.0f} times as far as"
+                " they spread. Correct its coordinates, or remove the row"
+            )
+            if frame.meshed and widths > _TOO_FAR:
+                raise InputError(
+                    f"{table.sheet.path}, {table.where(rows[far])}: {finding}. If it is right,"
+                    " give a [mesh]."
+                )
+            return [f"{table.where(rows[far])}: {finding}."]
     return []
 
 
@@ -185,7 +210,11 @@ class Places:
 
 def read_points(path: Path, bounds: Array | None, crs: str = "") -> Places:
     """The point in every row of a table, for a mesh, if any, with these bounds and projection."""
-    table, frame = Table.read(path), Frame(None if bounds is None else len(bounds), crs)
+    return places_in(Table.read(path), bounds, crs)
+
+
+def places_in(table: Table, bounds: Array | None, crs: str) -> Places:
+    path, frame = table.sheet.path, Frame(None if bounds is None else len(bounds), crs)
     axes = find_axes(table, frame.dimension, prefer_globe=bool(crs))
     if not in_degrees(table, axes):
         table.require_one_unit(axes.values())

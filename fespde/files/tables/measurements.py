@@ -8,20 +8,20 @@ from os import PathLike
 from pathlib import Path
 
 import numpy as np
+from numpy.typing import NDArray
 
 from ...errors import InputError
 from ...linalg.parallel import Array, Indices
+from ...models.noise import BOUND, Noise
 from ...models.observations import RAY, SINOGRAM, Observations
 from . import projection, screening
-from .coordinates import Frame, Located, dropped_axis, find_axes, in_degrees, locate
+from .coordinates import Frame, Located, dropped_axis, far_points, find_axes, in_degrees, locate
 from .headers import is_name, split_unit, with_unit
 from .numerals import parse
 from .tables import AXES, COMPONENTS, GLOBE, Table, to_csv
-from .values import holds_vectors, value_columns, z_is_the_value
+from .values import holds_vectors, value_columns, with_limits_apart, z_is_the_value
 
 NoData = float | str | Sequence[float | str] | None
-# In widths of the other points: a point this far is named, and one this far leaves them no cells.
-_FAR, _TOO_FAR = 4.0, 30.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -58,7 +58,7 @@ class Measurements:
 def read_observations(
     path: str | PathLike[str],
     quantity: str = "field",
-    noise: float | None = None,
+    noise: float | Noise | None = None,
     columns: Mapping[str, str] | None = None,
     no_data: NoData = None,
     *,
@@ -69,10 +69,11 @@ def read_observations(
     """Read a table or a raster: x[,y[,z]], then value or ux,uy[,uz], and optionally std.
 
     The other columns, such as time and well, become the observations' `columns`. Longitude and
-    latitude are projected, and the observations' `crs` says how.
+    latitude are projected, and the observations' `crs` says how. A value such as <0.5 is a limit.
 
     quantity: for "sinogram", the columns angle and offset stand in place of the coordinates.
     noise: the standard deviation of the rows that have no std. None: it is learned.
+        A `Noise` says more of all rows' errors.
     columns: the file's own headings, as in {"x": "East", "value": "Head"}; "" where it has none.
     no_data: what stands for a missing value, beside an empty cell and NA. Such rows are skipped
         with a warning. [] vouches for every row, even one that looks like a marker or a copy.
@@ -90,7 +91,7 @@ def read_observations(
 def read_measurements(
     table: Table,
     quantity: str,
-    noise: float | None = None,
+    noise: float | Noise | None = None,
     no_data: NoData = None,
     *,
     frame: Frame | None = None,
@@ -99,7 +100,7 @@ def read_measurements(
     points_only: bool = False,
     screened: bool = True,
 ) -> Measurements:
-    """The measurements in a table. With `points_only` it need hold no values, and all are 0.
+    """The measurements in a table. With `points_only` it need hold no values, and all are 1.
 
     screened: whether to look for repeated rows, far points and skewed values.
     """
@@ -123,20 +124,27 @@ def read_measurements(
     length_unit = table.require_one_unit([] if rays or in_degrees(table, axes) else axes.values())
     unit = table.require_one_unit(roles.values())
 
-    rows, points, values, std = _numbers(table, used, len(axes), noise, no_data, notes)
+    noise = noise if isinstance(noise, Noise) else Noise(noise)
+    markers = [no_data] if isinstance(no_data, str | int | float) else no_data
+    words = [marker for marker in markers or () if isinstance(marker, str)]
+    table, sides, remarks = with_limits_apart(table, used, words, notes)
+    rows, points, values, std = _numbers(table, used, len(axes), noise, markers, sides, notes)
     if points_only:
-        values = np.zeros((len(rows), len(axes) if vector else 1))
+        values = np.ones((len(rows), len(axes) if vector else 1))
     notes += table.ignored(used.values(), len(axes))
     taken = [*used.values(), *measured.values()]
-    others = {k: j for k, j in table.others(taken).items() if k not in (*used, *AXES, "value")}
+    free = table.others(taken if remarks is None else [*taken, remarks])
+    others = {k: j for k, j in free.items() if k not in (*used, *AXES, "value", BOUND)}
     carried = {key: table.entries(key, j, taken)[rows] for key, j in others.items()}
+    if np.any(sides[rows] != ""):
+        carried[BOUND], used = sides[rows], used | ({} if remarks is None else {BOUND: remarks})
     if rays:
         located = Located(points * [table.degrees_in_unit(axes["angle"]), 1])
         notes += doubts_about_angles(located.points[:, 0])
     else:
         if frame.dimension is None:
             notes += dropped_axis(table, taken, points, rows)
-            notes += _far_points(table, points, rows, axes, frame) if screened else []
+            notes += far_points(table, points, rows, axes, frame) if screened else []
         own = table.sheet.crs or crs or ""
         frame = replace(frame, crs=frame.crs or projection.map_of(crs))
         located = locate(table, axes, points, rows, own, frame)
@@ -146,7 +154,7 @@ def read_measurements(
         located.points,
         values if vector else values[:, 0],
         quantity,
-        noise if std is None else std,
+        noise if std is None else replace(noise, std=std),
         name or table.sheet.path.name,
         unit,
         projection.length_unit(located.crs) if located.crs else length_unit,
@@ -175,12 +183,13 @@ def _numbers(
     table: Table,
     used: Mapping[str, int],
     d: int,
-    noise: float | None,
-    no_data: NoData,
+    noise: Noise,
+    no_data: Sequence[float | str] | None,
+    sides: NDArray[np.str_],
     notes: list[str],
 ) -> tuple[Indices, Array, Array, Array | None]:
     """The complete rows, and their points, values and std."""
-    markers = [no_data] if isinstance(no_data, str | int | float) else list(no_data or ())
+    markers = no_data or ()
     numbers = table.numbers(list(used.values()), [m for m in markers if isinstance(m, str)])
     parsed = [parse(m, ".") if isinstance(m, str) else m for m in markers]
     absent = screening.matches(numbers, [code for code in parsed if code is not None])
@@ -190,7 +199,7 @@ def _numbers(
     end = len(used) - ("std" in used)
     points, values = numbers[:, :d], numbers[:, d:end]
     if no_data is None:
-        for row, column in np.argwhere(screening.no_data_markers(values)):
+        for row, column in np.argwhere(_like_markers(values, sides != "")):
             marker = f"{values[row, column]:.15g}"
             raise table.error(
                 f"{marker} looks like a marker for no data. To skip such rows, set"
@@ -198,14 +207,28 @@ def _numbers(
                 row,
             )
     complete = ~np.isnan(numbers[:, :end]).any(axis=1)
+    for row in np.flatnonzero(
+        complete & (values <= 0).any(axis=1) & bool(noise.transform)
+    ).tolist():
+        raise table.error(
+            f"{values[row].min():g} has no logarithm. If it stands for a reading below a limit,"
+            " write that limit, as in <0.5; if for no reading, set no_data.",
+            row,
+        )
     std = numbers[:, -1] if "std" in used and not np.isnan(numbers[:, -1]).all() else None
     if std is not None:
-        if noise is not None:
-            if not np.isnan(std[complete]).any():
+        if noise.std is not None:
+            if not (lacking := np.isnan(std[complete]).any()):
                 notes.append("noise is not used, because every row has its own std.")
-            std = np.where(np.isnan(std), noise, std)
+            # Under a transform, noise is a share, and a row's own std is not.
+            if lacking and noise.transform and values.shape[1] != 1:
+                raise table.error('with transform = "log", give every row a std, or none.')
+            scale = values[:, 0] if lacking and noise.transform else 1.0
+            std = np.where(np.isnan(std), noise.std * scale, std)
         complete &= ~np.isnan(std)
-        for row in np.flatnonzero(complete & (std <= 0)).tolist():
+        for row in np.flatnonzero(
+            complete & ((std < 0) if noise.relative else (std <= 0))
+        ).tolist():
             raise table.error(f"std is {std[row]:g}. A standard deviation must be positive.", row)
     if not complete.any():
         mend = (
@@ -220,32 +243,17 @@ def _numbers(
     return rows, points[rows], values[rows], None if std is None else std[rows]
 
 
-def _far_points(
-    table: Table, points: Array, rows: Indices, axes: dict[str, int], frame: Frame
-) -> list[str]:
-    """Name the points that lie far from the others, on the map or in height."""
-    flat = projection.directions(points) if in_degrees(table, axes) else points[:, :2]
-    for part in (flat, points[:, 2:]):
-        far, widths = screening.far_rows(part, _FAR)
-        if far.size:
-            place = ", ".join(f"{x:.10g}" for x in points[far[0]])
-            finding = (
-                f"the point ({place}) lies far from all the others, {widths:,.0f} times as far as"
-                " they spread. Correct its coordinates, or remove the row"
-            )
-            if frame.meshed and widths > _TOO_FAR:
-                raise InputError(
-                    f"{table.sheet.path}, {table.where(rows[far])}: {finding}. If it is right,"
-                    " give a [mesh]."
-                )
-            return [f"{table.where(rows[far])}: {finding}."]
-    return []
+def _like_markers(values: Array, limits: screening.Mask) -> screening.Mask:
+    """An instrument's range may well end at 9999."""
+    return screening.no_data_markers(np.where(limits[:, None] & (values > 0), np.nan, values))
 
 
 def _without_copies(table: Table, data: Observations, rows: Indices, notes: list[str]) -> Indices:
     """A copied row would pass for a second reading that agrees to the last digit."""
     # Where a reading has a place, its id does not make it another reading.
     apart = [c for k, c in data.columns.items() if k == "test" or not (data.placed and is_name(k))]
+    if (limits := data.bounds != 0).any():  # replicates below one limit all read the same
+        apart.append(np.cumsum(limits) * limits)
     values = np.column_stack([data.values, *([data.noise] if np.ndim(data.noise) else [])])  # type: ignore[arg-type, list-item]
     later, earlier, copies = screening.repeats([*data.points.T, *apart], values)
     if later.size:
@@ -262,13 +270,19 @@ def _without_copies(table: Table, data: Observations, rows: Indices, notes: list
 def _doubts_about_values(
     table: Table, data: Observations, rows: Indices, vouched: bool
 ) -> list[str]:
-    if data.quantity == "field" and screening.calls_for_logs(data.values):
+    if (
+        data.quantity == "field"
+        and not data.errors.transform
+        and screening.calls_for_logs(data.values)
+    ):
         return [
             f"the values are skewed: their median is {np.median(data.values):.3g}, and the largest"
             f" {data.values.max():.3g}. A Gaussian field suits their logarithms better, and would"
-            " predict negative values from these. Take logs."
+            ' predict negative values from these. Set transform = "log".'
         ]
-    odd = screening.no_data_markers(data.values).reshape(len(rows), -1).any(axis=1)
+    odd = _like_markers(
+        data.values.reshape(len(rows), -1), data.bounds[:: data.size // len(rows)] != 0
+    ).any(axis=1)
     if vouched or not odd.any():
         return []
     return [f"{table.where(rows[odd])}: looks like a marker too. If so, add it to no_data."]

@@ -5,6 +5,8 @@ from collections.abc import Sequence
 
 _WORDS = ("na", "<na>", "n/a", "n.a.", "nan", "-nan", "null", "none", "#n/a")
 MISSING = frozenset(("", *_WORDS, "-", "--", "–", "—", "?", "."))
+# What stands before a number that is only a limit, and the side that the truth lies on.
+LIMITS = {"<=": "<", ">=": ">", "<": "<", ">": ">", "≤": "<", "≥": ">", "＜": "<", "＞": ">"}
 
 
 def _grammar(decimal: str, thousands: str) -> re.Pattern[str]:
@@ -29,6 +31,20 @@ def is_missing(cell: str) -> bool:
 
 def is_number(cell: str) -> bool:
     return any(grammar.fullmatch(_plain(cell)) for grammar in _GRAMMAR.values())
+
+
+def split_limit(cell: str) -> tuple[str, str]:
+    """'≤ 0,5' is ('<', '0,5'). Any other cell has no side, and stays whole."""
+    if cell[:1] in LIMITS:
+        mark = next(filter(cell.startswith, LIMITS))
+        if is_number(number := cell[len(mark) :].strip()):
+            return LIMITS[mark], number
+    return "", cell
+
+
+def is_reading(cell: str) -> bool:
+    """Whether it is a number or a limit."""
+    return is_number(split_limit(cell)[1])
 
 
 def parse(cell: str, decimal: str) -> float | None:

@@ -5,7 +5,7 @@ from collections.abc import Callable, Collection, Iterable, Sequence
 from dataclasses import dataclass
 from decimal import Decimal
 from functools import cached_property
-from itertools import islice
+from itertools import compress, islice
 from pathlib import Path
 
 import numpy as np
@@ -13,7 +13,7 @@ import numpy as np
 from ...errors import InputError
 from ...linalg.parallel import Array
 from .headers import meaning_of, name_of
-from .numerals import is_missing, is_number
+from .numerals import is_missing, is_number, is_reading
 
 Row = tuple[int, list[str]]  # a line number, and the cells on it
 Splitter = Callable[[int], list[str]]  # the cells of the line with this index
@@ -71,7 +71,7 @@ class Sheet:
         if isinstance(self.rows, np.ndarray):
             return True
         cells = list(islice((c for c in self.columns[column] if not is_missing(c)), 1000))
-        return 2 * sum(is_number(cell.lstrip("<>≤≥ ")) for cell in cells) >= max(len(cells), 1)
+        return 2 * sum(map(is_reading, cells)) >= max(len(cells), 1)
 
 
 def is_wanted(heading: str, wanted: Collection[str]) -> bool:
@@ -158,20 +158,24 @@ def tidy(
             kept.append(tuple(cells))  # the garbage collector passes tuples by
 
     def is_prose(cells: Sequence[str]) -> bool:
-        return not any(map(is_number, cells)) and not all(map(is_missing, cells))
+        return not any(map(is_reading, cells)) and not all(map(is_missing, cells))
 
     def is_footer(cells: Sequence[str]) -> bool:
         is_note = is_prose(cells) and sum(map(bool, cells)) < max(width - 1, 2)
         return is_note or bool(_TOTAL.fullmatch(next(filter(None, cells))))
 
-    if len(kept) > 1:
-        under = [c for h, c in zip(headings, kept[0], strict=False) if is_wanted(h, wanted)]
+    # In a table of names alone, every row looks like a note.
+    has_numbers = any(any(map(is_reading, cells)) for cells in kept)
+    if len(kept) > 1 and has_numbers:
+        named = [is_wanted(heading, wanted) for heading in headings]
+        under, below = ([*compress(cells, named)] for cells in kept[:2])
+        under = [] if is_prose(below) else under
         starts_with_digit = any(cell[:1].isdigit() for cell in kept[0])
         if is_prose(under) and not starts_with_digit and not any(map(POINT.match, under)):
             units = [unit.strip("()[]") for unit in kept[0]] + [""] * width
             headings = [f"{h} ({u})" if u else h for h, u in zip(headings, units, strict=False)]
             del lines[0], kept[0]
-    while kept and is_footer(kept[-1]) and not any(map(POINT.match, kept[-1])):
+    while kept and has_numbers and is_footer(kept[-1]) and not any(map(POINT.match, kept[-1])):
         del lines[-1], kept[-1]
 
     uneven = {i: len(cells) for i, cells in enumerate(kept) if len(cells) != width}

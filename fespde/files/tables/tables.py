@@ -4,6 +4,7 @@ import csv
 import io
 import json
 import math
+import re
 from collections.abc import Collection, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
@@ -15,6 +16,7 @@ from numpy.typing import NDArray
 
 from ...errors import InputError, unknown_name
 from ...linalg.parallel import Array, Indices
+from ...models.noise import BOUND
 from ...models.observations import RAY
 from . import numerals
 from .headers import (
@@ -35,6 +37,7 @@ COMPONENTS = ("ux", "uy", "uz")
 GLOBE = ("longitude", "latitude")
 ROLES = (*AXES, *GLOBE, "value", *COMPONENTS, "std", *RAY)
 CARRIED = ("time", "well", "test")  # further keys of `columns`
+_UNDETECTED = re.compile(r"<\D*|n\.?d\.?|b\.?[dq]\.?l\.?|lo[dq]|not detected", re.IGNORECASE)
 _FORMULA = ("=", "+", "-", "@")
 
 
@@ -63,18 +66,19 @@ class Table:
         columns: Mapping[str, str] | None = None,
         decimal: str | None = None,
         sheet: str | None = None,
+        expected: Collection[str] = (),
     ) -> "Table":
+        """`expected` are further headings by which to know the header."""
         renamed = {role.lower(): heading for role, heading in (columns or {}).items()}
-        for role in renamed.keys() - {*ROLES, *CARRIED}:
+        for role in renamed.keys() - {*(keys := (*ROLES, *CARRIED, BOUND))}:
             raise InputError(
-                f"{path}: in columns, {unknown_name('key', role, ROLES + CARRIED)}"
+                f"{path}: in columns, {unknown_name('key', role, keys)}"
                 ' Your heading goes on the right, as in columns = { x = "East" }.'
             )
         if decimal not in (None, ".", ","):
             raise InputError(f'{path}: decimal must be "." or ",", not {decimal!r}.')
-        return cls(
-            read_sheet(path, [*ROLES, *filter(None, renamed.values())], sheet), renamed, decimal
-        )
+        names = [*ROLES, *filter(None, renamed.values()), *expected]
+        return cls(read_sheet(path, names, sheet), renamed, decimal)
 
     def error(self, message: str, row: int | None = None) -> InputError:
         line = "" if row is None else f", {self.where(np.array([row]))}"
@@ -208,10 +212,11 @@ class Table:
             if (value := numerals.parse(cell, decimal)) is not None and math.isfinite(value):
                 values[row] = value
             elif cell.lower() not in absent:
+                mend = "Correct it, or write NA if there is no value"
+                if _UNDETECTED.fullmatch(cell):
+                    mend = "If it stands for a reading below a limit, write that limit, as in <0.5"
                 raise self.error(
-                    f"'{cell}' in column {self.quote([column])} is no number. Correct it, or"
-                    " write NA if there is no value.",
-                    row,
+                    f"'{cell}' in column {self.quote([column])} is no number. {mend}.", row
                 )
         return values
 
@@ -256,7 +261,9 @@ def to_csv(headings: Sequence[str], columns: Sequence[NDArray[Any]]) -> str:
     cells = [column for block in columns for column in np.column_stack([block]).T]
     texts = (map(_inert, c.tolist()) if c.dtype.kind == "U" else c.tolist() for c in cells)
     stream = io.StringIO()
-    csv.writer(stream, lineterminator="\n").writerows([headings, *zip(*texts, strict=True)])
+    csv.writer(stream, lineterminator="\n").writerows(
+        [map(_inert, headings), *zip(*texts, strict=True)]
+    )
     return stream.getvalue()
 
 

@@ -1,10 +1,14 @@
-"""Which columns of a table hold what was measured."""
+"""Which columns of a table hold what was measured, and which readings are only limits."""
 
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
+from dataclasses import replace
 
 import numpy as np
+from numpy.typing import NDArray
 
-from .headers import is_label
+from ...models.noise import BOUND
+from .headers import column_name, is_label
+from .numerals import LIMITS, split_limit
 from .tables import AXES, COMPONENTS, Table
 
 
@@ -59,3 +63,54 @@ def _numbers_the_rows(table: Table, column: int, dimension: int) -> bool:
     if table.sheet.gridded or not (long and (entries % 1 == 0).all()):
         return table.counts_rows(column)
     return bool((np.diff(entries) > 0).all() or (np.diff(np.sort(entries)) == 1).all())
+
+
+def with_limits_apart(
+    table: Table, used: Mapping[str, int], blanks: Collection[str], notes: list[str]
+) -> tuple[Table, NDArray[np.str_], int | None]:
+    """The table with bare numbers for values, each row's "<", ">" or "", and any column of those.
+
+    blanks: the cells that stand for no data, even if they look like limits.
+    """
+    sheet, j = table.sheet, used.get("value")
+    if j is None or isinstance(sheet.rows, np.ndarray):
+        return table, np.full(len(sheet.lines), ""), None
+    cells, sides = sheet.columns[j], np.full(len(sheet.rows), "")
+    if (remarks := _remarks(table, used, notes)) is not None:
+        sides[:] = [LIMITS.get(cell, "") for cell in sheet.columns[remarks]]
+    absent, rows = {blank.strip().lower() for blank in blanks}, list(sheet.rows)
+    marked = [i for i, c in enumerate(cells) if c[:1] in LIMITS and c.lower() not in absent]
+    for i in marked:
+        side, number = split_limit(cells[i])
+        if side and sides[i] not in ("", side):
+            raise table.error(f"'{cells[i]}' has the remark {sides[i]}. Correct one of them.", i)
+        sides[i], rows[i] = side or sides[i], (*rows[i][:j], number, *rows[i][j + 1 :])
+    return replace(table, sheet=replace(sheet, rows=rows)) if marked else table, sides, remarks
+
+
+def _remarks(table: Table, used: Mapping[str, int], notes: list[str]) -> int | None:
+    """The column whose < and > speak of the values. Each substance in a table may have its own."""
+    if BOUND in table.renamed:
+        return table.find(BOUND)
+    sheet, value = table.sheet, used["value"]
+    free = [j for j in range(len(sheet.headings)) if j not in used.values()]
+    if not (marked := [j for j in free if not LIMITS.keys().isdisjoint(sheet.columns[j])]):
+        return None
+    rivals = [j for j in free if sheet.holds_numbers(j) and not is_label(sheet.headings[j])]
+    words = [set(column_name(heading).split("_")) for heading in sheet.headings]
+    own = [j for j in marked if words[value] <= words[j] or words[j] == {BOUND}]
+    found = own or [j for j in marked if not any(words[k] <= words[j] for k in rivals)]
+    if not found:
+        return None
+    line = table.columns_line({BOUND: sheet.headings[found[0]]})
+    if len(found) > 1:
+        raise table.error(
+            f"the columns {table.quote(found)} could each mark the limits in"
+            f" {table.quote([value])}. Choose one, as in {line}."
+        )
+    if rivals and not own:
+        notes.append(
+            f"the < and > in {table.quote(found)} are taken to mark limits in"
+            f' {table.quote([value])}. To confirm it, set {line}; if they do not, bound = "".'
+        )
+    return found[0]

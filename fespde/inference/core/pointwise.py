@@ -1,8 +1,10 @@
 """A posterior between its nodes. This imports no Firedrake, so that a stored one can use it."""
 
+from collections.abc import Mapping
 from typing import TYPE_CHECKING
 
 import numpy as np
+from scipy.special import ndtri
 
 from ...fem.locate import Locator
 from ...linalg.parallel import Array, Operator
@@ -39,3 +41,20 @@ def covered_points(locator: Locator, points: Array, kriging: "Kriging | None") -
     if not reached.all() and not np.all(reached | locator.locate(rows).found):
         locator.require(rows)
     return rows
+
+
+def natural_quantiles(mean: Array, std: Array, samples: Array | None) -> dict[str, Array]:
+    """The median and 95% interval of what these are the logarithms of. Samples, if any, decide."""
+    shares = {"median": 0.5, "low": 0.025, "high": 0.975}
+    if samples is not None and samples.shape[1] > 1:
+        logs = np.quantile(samples, [*shares.values()], axis=1, method="weibull")
+    else:
+        logs = np.array([mean, *(mean + ndtri(share) * std for share in [*shares.values()][1:])])
+    with np.errstate(over="ignore"):
+        return dict(zip(shares, np.exp(logs), strict=True))
+
+
+def quantities_of(name: str, fields: Mapping[str, bool]) -> tuple[str, ...]:
+    """Those that measure an unknown, if it is a field. `fields` tells which of them are."""
+    first = max(fields, key=fields.__getitem__)
+    return (name, *["field"] * (name == first)) if fields.get(name) else ()

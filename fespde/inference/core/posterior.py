@@ -18,7 +18,14 @@ from ...fem.unknowns import Block, Scalars, Unknowns, blocks_of, dotted
 from ...linalg.parallel import Array
 from ...models.observations import Observations
 from ...priors.spde.kriging import Kriging
-from .pointwise import GIVEN_MEAN, covered_points, kriged_at, moments_at
+from .pointwise import (
+    GIVEN_MEAN,
+    covered_points,
+    kriged_at,
+    moments_at,
+    natural_quantiles,
+    quantities_of,
+)
 
 _FIELDS = ("mean", "std", "prior_std", "samples")
 
@@ -126,6 +133,7 @@ class Posterior:
     gives no error bars: its std is NaN and it has no samples. `history` has a row an iteration.
     `fields` holds the means of what else the prior infers, such as a local range.
     `kriging` gives the field between the nodes, where it was found without the mesh.
+    `quantities` are those that measure the field itself.
 
     Under a `Joint` prior, `space` is its `Unknowns` and the arrays hold them all. `posterior[name]`
     is then the posterior of one, and the methods that speak of the field take the main one.
@@ -141,6 +149,7 @@ class Posterior:
     history: Sequence[Mapping[str, Any]]
     fields: Mapping[str, Array] = field(default_factory=dict)
     kriging: Kriging | None = None
+    quantities: Sequence[str] = ("field",)
 
     def __getitem__(self, name: str) -> "Posterior":
         """One unknown's part. That of scalars is whole on every rank, in logarithms if positive."""
@@ -158,7 +167,22 @@ class Posterior:
             space = replace(space, comm=MPI.COMM_SELF)
         start = f"{prefix}." if prefix else ""
         fields = {k.removeprefix(start): x for k, x in self.fields.items() if k.startswith(start)}
-        return replace(self, space=space, fields=fields, **arrays)
+        kinds = {block.name: block.is_field for block in blocks_of(whole)}
+        own = quantities_of(prefix, kinds) if isinstance(whole, Unknowns) else self.quantities
+        return replace(self, space=space, fields=fields, quantities=own, **arrays)
+
+    @property
+    def logarithmic(self) -> bool:
+        """Whether the field is the logarithm of readings that have `transform="log"`."""
+        measuring = self.main.quantities
+        sets = (fit.observations for fit in self.fits)
+        return any(each.errors.transform and each.quantity in measuring for each in sets)
+
+    def natural(self) -> dict[str, Array]:
+        """A `logarithmic` field's median, low and high (95%) in the readings' units; else none."""
+        own, gaussian = self.main, self.summary.gaussian
+        samples = None if gaussian else own.samples
+        return natural_quantiles(own.mean, own.std, samples) if self.logarithmic else {}
 
     @property
     def main(self) -> "Posterior":
@@ -199,11 +223,16 @@ class Posterior:
     ) -> Array:
         """The probability that the field is above `threshold`, or `below` it.
 
-        It is a field, or with `points` a number for each of them on every rank.
+        It is a field, or with `points` a number for each of them on every rank. If the field is
+        `logarithmic`, the threshold is in the readings' units.
         """
         self._require_samples()
         if not np.isfinite(threshold).all():
             raise InputError(f"the threshold must be a finite number, not {threshold}.")
+        if self.logarithmic:
+            if np.min(threshold) <= 0:
+                raise InputError("give the threshold in the readings' units, not as a logarithm.")
+            threshold = np.log(threshold)
         sign = -1 if below else 1
         if not self.summary.gaussian:
             values = self.main.samples if points is None else self.samples_at(points)

@@ -10,10 +10,11 @@ from scipy import optimize
 from ...errors import InputError
 from ...fem.space import FieldSpace
 from ...linalg.parallel import Array
+from ...models.noise_law import NoiseLaw
 from ...models.observations import Observations
 from ...priors.spde.matern import Matern
 from ...priors.spde.stationary import correlation
-from .pairs import EmpiricalVariogram, binned, diagonal, empirical_variogram
+from .pairs import EmpiricalVariogram, binned, diagonal, empirical_variogram, plain_values
 
 BINS, DIRECTIONS = 20, 12
 FAINTEST_NOISE = 1e-3  # of the values' std: a likelihood needs some
@@ -63,7 +64,7 @@ def fit_variogram(
     smoothness: ν, or several to choose from. By default 2 − d/2.
     max_distance: the longest to fit. By default 1.5 ranges, and a third of the diagonal at most.
     """
-    name, points, values = observations.name, observations.points, observations.values
+    name, points, values = observations.name, observations.points, plain_values(observations)
     candidates = np.ravel(2 - points.shape[1] / 2 if smoothness is None else smoothness)
     if not candidates.size or not np.all((candidates > 0) & (candidates <= 30)):
         raise InputError(f"the smoothness must lie above 0 and up to 30, not at {smoothness}.")
@@ -75,7 +76,9 @@ def fit_variogram(
     if not np.ptp(values):
         raise InputError(f"{name}: all values are equal, so they have no variogram.")
     scale, extent = float(values.std()), diagonal(points)
-    nugget = None if observations.noise is None else float(np.mean(np.square(observations.noise)))
+    law = NoiseLaw(observations, True)
+    stated = not (law.left_out or law.errors.is_heavy)  # the scale of heavy tails is no std
+    nugget = float(np.mean(law.std({}) ** 2)) if stated else None
     data = _Data(scale, extent, nugget, anisotropic)
 
     fit = data.best_fit(empirical, candidates)

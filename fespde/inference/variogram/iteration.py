@@ -86,6 +86,8 @@ def iterate_variogram(
     if max_iterations < 1:
         raise InputError(f"max_iterations must be 1 or more, not {max_iterations}.")
     (data,) = sets
+    if data.errors.stated not in ({}, {"tails": "normal"}):
+        raise InputError("the variogram method takes a plain std for the noise. Use `infer`.")
 
     def fit(observations: Observations) -> Variogram:
         return on_root(

@@ -7,6 +7,7 @@ from scipy.spatial import KDTree
 
 from ...errors import InputError
 from ...linalg.parallel import Array, Indices
+from ...models.noise_law import NoiseLaw
 from ...models.observations import Observations
 
 _PAIRS = 500_000  # the most that are searched for one bin of distances
@@ -40,7 +41,7 @@ def empirical_variogram(
 
     Beyond 1,000 points each distance takes a random subset, as large as half a million pairs allow.
     """
-    points, values = observations.points, observations.values
+    points, values = observations.points, plain_values(observations)
     if values.ndim != 1 or observations.along_rays:
         raise InputError(f"{observations.name}: a variogram needs one value at each point.")
     if len(points) < 2 or not np.ptp(points, axis=0).any():
@@ -56,6 +57,16 @@ def empirical_variogram(
             raise InputError(f"the variogram's {name} must be positive, not {number}.")
     reach = max_distance or diagonal(points) / 3
     return binned(points, values, np.eye(points.shape[1]), reach, bins, directions)
+
+
+def plain_values(observations: Observations) -> Array:
+    """The values, or under a transform their logarithms."""
+    if observations.bounds.any():
+        raise InputError(
+            f"{observations.name}: a variogram would take limits such as <0.5 for readings. Leave"
+            " the prior's values out instead, and a run learns them with the limits."
+        )
+    return NoiseLaw(observations, True).data.reshape(observations.values.shape)
 
 
 def diagonal(points: Array) -> float:

@@ -1,0 +1,125 @@
+"""A table of readings to forecast, read as the run's own tables were. No row is passed over."""
+
+from collections.abc import Sequence
+from contextlib import suppress
+from dataclasses import dataclass, replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from ...errors import InputError
+from ...linalg.parallel import Array, Indices
+from ...models.noise import BOUND
+from ...models.observations import RAY, SINOGRAM, Observations
+from ..tables.coordinates import places_in
+from ..tables.headers import split_unit
+from ..tables.measurements import Measurements
+from ..tables.tables import AXES, CARRIED, GLOBE, Table
+from .file import ImageSource, Source
+
+
+@dataclass(frozen=True, eq=False)
+class NewReadings:
+    """`given` are the table's own headings and columns, to print again. The values mean nothing."""
+
+    observations: Observations
+    given: Sequence[tuple[str, NDArray[Any]]]
+    lines: Indices
+    warnings: Sequence[str]
+
+
+def open_like(path: Path, source: Source | ImageSource, model: Measurements) -> Table:
+    """With those of the source's `columns` that the table has."""
+    own = source if isinstance(source, Source) else Source(source.file, source.quantity)
+    renamed = {role.lower(): heading for role, heading in (own.columns or {}).items()}
+    expected = [*CARRIED, *filter(None, renamed.values()), *model.observations.columns]
+    table = Table.read(path, expected=expected)
+    for role, heading in renamed.items():
+        with suppress(InputError):
+            if (trial := replace(table, renamed={**table.renamed, role: heading})).find(
+                role
+            ) is not None:
+                table = trial
+    # The run's decimal mark settles only what the table leaves open.
+    numeric = [j for j in range(len(table.sheet.headings)) if table.sheet.holds_numbers(j)]
+    with suppress(InputError):
+        table.numbers(numeric or [0])
+        return table
+    return replace(table, decimal=own.decimal)
+
+
+def read_new(
+    table: Table, quantity: str, run: Sequence[Measurements], bounds: Array | None, crs: str
+) -> NewReadings:
+    """For the `run`'s sets, and a mesh with these bounds in this projection."""
+    sheet, count = table.sheet, len(table.sheet.lines)
+    if not count:
+        raise table.error("has no rows below its header. Add the readings to forecast.")
+    roles = {role: j for role in (*AXES, *GLOBE) if (j := table.find(role)) is not None}
+    unplaced = table.find("well") is not None or not all(m.observations.placed for m in run)
+    if quantity == SINOGRAM:
+        roles = table.require(RAY)
+        points = _complete(table, [*roles.values()]) * [table.degrees_in_unit(roles["angle"]), 1]
+        notes = [f"{sheet.path.name}: {note}" for note in table.ignored(roles.values(), len(AXES))]
+    elif unplaced and not roles:
+        points = np.empty((count, 0))
+        notes = [f"{sheet.path.name}: {note}" for note in table.ignored((), len(AXES))]
+    else:
+        places = places_in(table, bounds, crs)
+        points, notes = places.points, places.warnings
+    placing = [j for role, j in roles.items() if role not in GLOBE]
+    others = {k: j for k, j in table.others(placing).items() if k not in (*AXES, *RAY, BOUND)}
+    _require_units(table, others, placing * (quantity != SINOGRAM), run)
+    # Beside a mean, a std is an earlier forecast's and no noise.
+    std = table.find("std") if table.find("mean") is None else None
+    noise = None if std is None else _complete(table, [std])[:, 0]
+    columns = {key: table.entries(key, j, placing) for key, j in others.items() if j != std}
+    values = np.arange(1.0, count + 1)
+    data = Observations(points, values, quantity, noise, sheet.path.name, columns=columns, crs=crs)
+    given = [(heading, _shown(table, j, placing)) for j, heading in enumerate(sheet.headings)]
+    return NewReadings(data, given, np.asarray(sheet.lines), notes)
+
+
+def _complete(table: Table, columns: Sequence[int]) -> Array:
+    numbers = table.numbers(columns)
+    for row, k in np.argwhere(np.isnan(numbers)).tolist():
+        raise table.error(f"{table.quote([columns[k]])} is missing. Fill it in.", row)
+    return numbers
+
+
+def _require_units(
+    table: Table, others: dict[str, int], axes: Sequence[int], run: Sequence[Measurements]
+) -> None:
+    """Nothing is converted, so hours would pass for the run's minutes."""
+    for each in run:
+        pairs = [
+            (others[key], each.units[key]) for key in CARRIED if key in others and key in each.units
+        ]
+        stated = "" if each.observations.crs else each.observations.length_unit
+        for j, theirs in [*pairs, *((j, stated) for j in axes)]:
+            ours = split_unit(table.sheet.headings[j])[1]
+            if ours and theirs and not _one_unit(ours.lower(), theirs.lower()):
+                raise table.error(
+                    f"{table.quote([j])} is in {ours}, but {each.path.name} has {theirs}. Convert"
+                    " it, and give it that unit."
+                )
+
+
+def _one_unit(first: str, second: str) -> bool:
+    spellings = (
+        "s sec seconds",
+        "min minutes",
+        "h hr hours",
+        "d days",
+        "m meters metres",
+        "ft feet",
+    )
+    return first == second or any({first, second} <= set(each.split()) for each in spellings)
+
+
+def _shown(table: Table, column: int, beside: Sequence[int]) -> NDArray[Any]:
+    entries = table.entries(table.sheet.headings[column], column, beside)
+    whole = entries.dtype.kind != "U" and np.all((entries % 1 == 0) & (abs(entries) < 1e15))
+    return entries.astype(int) if whole else entries
