@@ -9,7 +9,7 @@ import pytest
 from problems import rms, unit_space
 
 import fespde
-from fespde.files.problem.problem import PRIORS
+from fespde.files.problem.priors import PRIORS
 from fespde.inference.infer import METHODS, default_method
 from fespde.solvers import Direct
 

@@ -229,6 +229,9 @@ def factorised(problem: Linearised) -> SparseCovariance | None:
     Q = owned_rows(matrix)
     # A zero of Q costs fill, and is kept only where Q's derivative may differ from zero.
     if all(h.role in ("amplitude", "level") for h in prior.learned.values()):
+        # Round-off too, which may leave a zero on one side of the diagonal only.
+        diagonal = np.repeat(Q.diagonal(problem.layout.start), np.diff(Q.indptr))
+        Q.data[np.abs(Q.data) < 1e-15 * diagonal] = 0.0
         Q.eliminate_zeros()
     return SparseCovariance(problem, Q)
 

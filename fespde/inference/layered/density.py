@@ -149,8 +149,16 @@ class Density:
         return float(np.clip(np.clip(best, tightness / 2, 2 * tightness), LOOSEST, TIGHTEST))
 
     def doubts(self, trial: Trial, tightness: float, rng: np.random.Generator, count: int) -> Array:
-        """Draws of the last hidden layer's noise less its mode, from N(0, (tightness + H)⁻¹)."""
-        hidden, _, weights = self._curvature(trial)
+        """Draws of the last hidden layer's noise less its mode, from N(0, (tightness + H)⁻¹).
+
+        A learned tightness is uncertain too, so the mean of its inverse takes its place.
+        """
+        hidden, scores, weights = self._curvature(trial)
+        if "contrast" in self.prior.link_guesses:
+            solved = self._solve(hidden, weights, tightness, scores)
+            # The precision of its logarithm: the data's, and the hyperprior's of the contrast.
+            seen = self.target.layout.dot(scores, solved).sum() / 2
+            tightness = float(np.exp((seen * np.log(tightness) - 1 / 2) / (seen + 1 / 4)))
         own, seen = (self.prior.space.white_noise(rng, count) for _ in range(2))
         loads = np.sqrt(tightness) * own + hidden.adjoint(np.sqrt(weights) * seen)[:, 0]
         return self._solve(hidden, weights, tightness, loads)
