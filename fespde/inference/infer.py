@@ -1,6 +1,7 @@
 """The one entry to every method."""
 
 import time
+from collections.abc import Iterator
 from contextlib import nullcontext
 from dataclasses import replace
 from functools import partial
@@ -115,30 +116,29 @@ def infer(
     return _posterior(outcome, is_linear(prior), method, run, time.perf_counter() - start)
 
 
+def _fits(outcome: Outcome) -> Iterator[Fit]:
+    likelihood = outcome.point.target.likelihood
+    for law, own, part in zip(likelihood.laws, likelihood.values, likelihood.parts, strict=True):
+        predicted = outcome.point.values[part]
+        if law.errors.transform and not law.logs_prediction:
+            predicted = np.exp(predicted)
+        held_out = () if outcome.held_out is None else outcome.held_out[:, part]
+        arrays = predicted, np.hypot(law.std(own), law.correlated(own)), *held_out
+        yield Fit(law.observations, *(x.reshape(law.observations.values.shape) for x in arrays))
+
+
 def _posterior(
     outcome: Outcome, gaussian_prior: bool, method: Method, run: Run, seconds: float
 ) -> Posterior:
     point, bars = outcome.point, outcome.error_bars
-    space, likelihood = point.target.prior.space, point.target.likelihood
-    fits = []
-    for law, own, part in zip(likelihood.laws, likelihood.values, likelihood.parts, strict=True):
-        each, predicted = law.observations, point.values[part]
-        predicted = (
-            np.exp(predicted) if each.errors.transform and not law.logs_prediction else predicted
-        )
-        noise = np.hypot(law.std(own), law.correlated(own))
-        held_out = () if outcome.held_out is None else outcome.held_out[:, part]
-        fits.append(
-            Fit(each, *(x.reshape(each.values.shape) for x in (predicted, noise, *held_out)))
-        )
+    space, fits = point.target.prior.space, list(_fits(outcome))
     learned = in_user_units(point.target.learned, outcome.intervals)
     chains = getattr(method, "chains", 0)
+    searches = run.stages.keys() - {"error bars", STAGE}
     summary = Summary(
         method=method_name(method),
         converged=bool(outcome.converged),
-        iterations=sum(
-            s.iterations for name, s in run.stages.items() if name not in ("error bars", STAGE)
-        ),
+        iterations=sum(run.stages[name].iterations for name in searches),
         unknowns=space.unknowns,
         gradient_evaluations=run.costs.gradient_evaluations,
         failed_solves=int(run.costs.failed_solves),

@@ -1,16 +1,15 @@
 """The default method for deep priors."""
 
-from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 import numpy as np
 
-from ...linalg.parallel import Array, Operator
+from ...linalg.parallel import Operator
 from ...models.protocol import Model
 from ...priors.base.non_gaussian import AnyPrior, Layered
 from ...priors.layered.deep import Deep
 from ..checks.checks import curvature_checks
-from ..core.method import Outcome, require_valid
+from ..core.method import ErrorBars, Outcome, require_valid
 from ..core.run import Run
 from ..core.target import Point, Target
 from ..gaussian.covariance import Covariance, invert
@@ -20,7 +19,7 @@ from ..learning.evidence import evidence
 from .density import Density
 from .fits import solve_error, top_layer
 from .method import LayerMethod
-from .search import STAGE, Searcher
+from .search import STAGE, Best, Searcher
 
 PAIRS = 4  # of opposite draws of the hidden layer
 
@@ -51,53 +50,48 @@ class MarginalLaplace(LayerMethod):
     def fit_layers(self, prior: Layered, target: Target, run: Run) -> Outcome:
         assert isinstance(prior, Deep)
         density = Density(prior, target)
-        point, model, trial, tightness = Searcher(density, run, self.tolerance).search(
-            self.max_iterations
-        )
-        iterative = model.form == "iterative"
-
-        def iterated(at: Point, guide: Operator) -> Covariance:
-            return Covariance(at.linearised(), guide, solve_error(at))
-
-        known = iterated(point, trial.fit.preconditioner) if iterative else None
-        samples = self.samples or (64 if iterative else None)
+        best = Searcher(density, run, self.tolerance).search(self.max_iterations)
+        point, known, samples = best.point, None, self.samples
+        if best.model.form == "iterative":
+            known, samples = _iterated(point, best.trial.fit.preconditioner), samples or 64
         bars, covariance = gauss_newton_error_bars(point, run, samples, known)
         checks, held_out = curvature_checks(point, point.gradient, covariance, bars)
-
-        def component(i: int, rng: np.random.Generator) -> Component:
-            sign = 1 if i % 2 else -1
-            values = {**trial.values, **moved(sign * steps[:, i // 2])}
-            top = density.layer_at(trial, sign * changes[:, i // 2], values)
-            at = held.under(replace(point.target.updated(values), prior=top))
-            inverse = (
-                iterated(at, model.preconditioner(at))
-                if iterative
-                else invert(at.linearised(), rng)
-            )
-            step = -inverse.solve(at.gradient[:, None])
-            return Component(0.5 / PAIRS, step[:, 0], inverse, step[:, :0])
-
         if self.integrate:
             with run.costs.timed("error_bars"):
-                held = point.holding_rows() if model.form == "data space" else point
-                changes = density.doubts(trial, tightness, run.rng("doubts"), PAIRS)
-                moved, steps = _doubts_about_values(
-                    point.under(trial.point.target), covariance, density, run
-                )
-                bars = mixed(point, bars, component, 2 * PAIRS, "the hidden layer", run, False)[1]
+                bars = _widened(density, best, covariance, bars, run)
         converged, fields = run.stages[STAGE].converged, top_layer(point).fields
         return Outcome(point, bars, converged, checks=checks, fields=fields, held_out=held_out)
 
 
-def _doubts_about_values(
-    point: Point, covariance: Covariance, density: Density, run: Run
-) -> tuple[Callable[[Array], dict[str, float]], Array]:
-    """What turns a step into the top layer's std and mean and the noise, and draws of steps."""
-    if not (names := point.target.learned) or covariance.error:
-        return lambda step: {}, np.zeros((0, PAIRS))
-    guesses = {name: density.hyperprior.guesses[name] for name in names}
-    found = evidence(
-        point, covariance, replace(density.hyperprior, guesses=guesses), run.rng("evidence")
-    ).seen()
-    root = np.linalg.cholesky(np.linalg.inv(found.information))
-    return found.moved, root @ run.rng("values").normal(size=(len(root), PAIRS))
+def _iterated(point: Point, preconditioner: Operator) -> Covariance:
+    return Covariance(point.linearised(), preconditioner, solve_error(point))
+
+
+def _widened(
+    density: Density, best: Best, covariance: Covariance, bars: ErrorBars, run: Run
+) -> ErrorBars:
+    """By draws of the last hidden layer, and of the top layer's std and mean and the noise."""
+    point, model, trial, tightness = best
+    changes, target = density.doubts(trial, tightness, run.rng("doubts"), PAIRS), trial.point.target
+    held = point.holding_rows() if model.form == "data space" else point
+    found, rng = None, run.rng("values")
+    if target.learned and not covariance.error:
+        guesses = {name: density.hyperprior.guesses[name] for name in target.learned}
+        hyperprior = replace(density.hyperprior, guesses=guesses)
+        found = evidence(held.under(target), covariance, hyperprior, rng).seen()
+        root = np.linalg.cholesky(np.linalg.inv(found.information))
+        steps = root @ rng.normal(size=(len(root), PAIRS))
+
+    def component(i: int, rng: np.random.Generator) -> Component:
+        pair, sign = i // 2, (-1) ** i
+        values = {**trial.values, **(found.moved(sign * steps[:, pair]) if found else {})}
+        top = density.layer_at(trial, sign * changes[:, pair], values)
+        at = held.under(replace(target.updated(values), prior=top))
+        if model.form == "iterative":
+            inverse = _iterated(at, model.preconditioner(at))
+        else:
+            inverse = invert(at.linearised(), rng)
+        step = -inverse.solve(at.gradient[:, None])
+        return Component(0.5 / PAIRS, step[:, 0], inverse, step[:, :0])
+
+    return mixed(point, bars, component, 2 * PAIRS, "the hidden layer", run, moving=False)[1]

@@ -2,6 +2,7 @@
 
 import copy
 from dataclasses import dataclass, field, replace
+from typing import NamedTuple
 
 import numpy as np
 
@@ -35,6 +36,15 @@ class Search:
     gains: list[float] = field(default_factory=list)
 
 
+class Best(NamedTuple):
+    """The best fit under the best top layer, and what gave it."""
+
+    point: Point
+    model: HeldModel
+    trial: Trial
+    tightness: float
+
+
 class Searcher:
     def __init__(self, density: Density, run: Run, tolerance: float) -> None:
         self.density, self.run, self.tolerance = density, run, tolerance
@@ -42,8 +52,7 @@ class Searcher:
         self._linear, self._analysis = self.target.gaussian, Analysis()
         self._latest: tuple[HeldModel, Trial] | None = None
 
-    def search(self, limit: int) -> tuple[Point, HeldModel, Trial, float]:
-        """The best fit under the best top layer, what gave it, and the hidden layer's tightness."""
+    def search(self, limit: int) -> Best:
         spaces = dict.fromkeys(("position", "steps", "changes"), self.density.space)
         state = self.run.iterate(STAGE, Search, self._start, self._step, limit, spaces)
         model, trial = self._resume(state)
@@ -53,7 +62,7 @@ class Searcher:
         }
         top.learned = link | top.learned
         point = replace(trial.point.target, prior=top).at(state.mean)
-        return point, model, trial, state.tightness
+        return Best(point, model, trial, state.tightness)
 
     def _start(self) -> Search:
         model = self._linearise(self.target.at(self.target.prior.mean))

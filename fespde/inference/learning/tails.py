@@ -12,6 +12,8 @@ from ..gaussian.covariance import Covariance
 from .guess import first_guess
 
 CHANCE = 1e-3  # that normal noise is taken for heavy
+SHARE = 0.02  # of the squared residuals
+HEAVY = ", heavy tails"  # ends the names of the stages that start anew
 
 
 def undecided(target: Target) -> list[int]:
@@ -43,7 +45,9 @@ def wild_sets(target: Target, residual: Array, variances: Array | None) -> list[
         sizes = np.abs(residual[part]) / np.sqrt(1.0 if variances is None else variances[part])
         # The median is blind to the wild ones, at the price of knowing the scale less well.
         scale = max(np.median(sizes) / special.ndtri(0.75), 1e-6 if variances is not None else 1.0)
-        if sizes.max() > -scale * special.stdtrit(0.37 * len(sizes), CHANCE / 2 / len(sizes)):
+        beyond = sizes[sizes > -scale * special.stdtrit(0.37 * len(sizes), CHANCE / 2 / len(sizes))]
+        # Where a new start is dear, a few among very many are left to the check of the fit.
+        if beyond @ beyond > (SHARE if variances is None else 0.0) * (sizes @ sizes):
             wild.append(i)
     return wild
 
@@ -52,6 +56,9 @@ def with_heavy_tails(
     first: Target, point: Point, covariance: Covariance | None, run: Run
 ) -> Target | None:
     """`first` again with heavy tails, if an undecided set has a wild reading at `point`."""
+    # A checkpoint from before tails were chosen may be past this point.
+    if run.stages.keys() & {"error bars", "warm-up"} and f"mode{HEAVY}" not in run.stages:
+        return None
     target, wild = point.target, wild_sets(point.target, *surprises(point, covariance))
     if not wild:
         return None

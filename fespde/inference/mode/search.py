@@ -7,12 +7,11 @@ from ..core.run import Run
 from ..core.target import Point, Target
 from ..gaussian.covariance import MOST_RANK, Covariance, factorised, invert
 from ..learning.hyperprior import Hyperprior
-from ..learning.tails import undecided, with_heavy_tails
+from ..learning.tails import HEAVY, undecided, with_heavy_tails
 from .newton import gauss_newton
 from .quasi_newton import descend
 
 Optimizer = Literal["gauss-newton", "lbfgs"]
-HEAVY = ", heavy tails"  # ends the names of the stages that start anew
 MOST_LEFT_OUT = 100_000  # readings; with more, each has little hold on the field
 
 

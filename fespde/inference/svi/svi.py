@@ -19,10 +19,10 @@ from ..core.target import Point, Target
 from ..gaussian.covariance import MOST_RANK
 from ..gaussian.error_bars import gauss_newton_error_bars, prior_std, sample_count, std_of
 from ..gaussian.patterns import OrderName, PatternName, build_pattern
-from ..learning.tails import with_heavy_tails
+from ..learning.tails import HEAVY, with_heavy_tails
 from ..mode.gaussian_outcome import gaussian_outcome
 from ..mode.non_centred import TargetMethod
-from ..mode.search import HEAVY, Found, find_mode
+from ..mode.search import Found, find_mode
 from .adam_ascent import AdamAscent, AdamState
 from .centring import best_tilt, recentre
 from .families import CovarianceFactor, Family, PrecisionFactor
@@ -137,14 +137,10 @@ class SVI(TargetMethod):
         converged = run.stages[stage].converged and (mode.converged if mode else True)
 
         point = target.updated(state.learned).at(state.mean)
-        if (
-            not mode
-            and self.start == "auto"
-            and (heavy := with_heavy_tails(target, point, None, run))
-        ):
-            return self._fit(
-                heavy, find_mode(heavy, run, 1e-2, stage="mode" + HEAVY), stage + HEAVY, run
-            )
+        may_restart = not mode and self.start == "auto"
+        if may_restart and (heavy := with_heavy_tails(target, point, None, run)):
+            mode = find_mode(heavy, run, 1e-2, stage=f"mode{HEAVY}")
+            return self._fit(heavy, mode, stage + HEAVY, run)
         if not self.calibrate:
             bars = self._own_error_bars(ascent.family(state.factor), point.target, run)
             return Outcome(point, bars, converged, intervals, [uncalibrated()])
