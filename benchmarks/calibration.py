@@ -97,9 +97,7 @@ def report(label, draws, one):
         inside = np.mean(abs(errors) < 1.96 * std)
         rows.append((inside, np.mean(errors**2), posterior.summary.converged, heavy))
         if options.each:
-            print(
-                f"{seed}: {inside:.0%}, rms {rms(errors):.2f} of {rms(std):.2f}. {posterior.summary}"
-            )
+            print(f"{seed}: {inside:.0%} held, rms {rms(errors):.2f}. {posterior.summary}")
     (held, squares, converged, heavy), count = np.mean(rows, axis=0), len(rows)
     print(
         f"{label}: 95% intervals hold {held:.1%} ± {np.std(rows, axis=0)[0] / count**0.5:.1%} over"

@@ -9,7 +9,7 @@ import pytest
 from problems import rms, unit_space
 
 import fespde
-from fespde.files.problem.priors import PRIORS
+from fespde.files.problem.priors import FIELDS
 from fespde.inference.infer import METHODS, default_method
 from fespde.solvers import Direct
 
@@ -97,6 +97,6 @@ def test_the_defaults(name):
 
 def test_the_tables_name_every_prior_and_method():
     kinds = {re.search(r"`(\w+)`", row[0])[1]: row[1].strip('`"') for row in KINDS[1:]}
-    assert {key: getattr(fespde, name) for name, key in kinds.items() if key} == PRIORS
+    assert {key: getattr(fespde, name) for name, key in kinds.items() if key} == FIELDS
     assert set(kinds) == {name.split()[0] for name in ROWS}
     assert set(HEADS[1:-2]) == set(METHODS)

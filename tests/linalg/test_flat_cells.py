@@ -10,7 +10,7 @@ from fespde.fem.mesh import Mesh
 from fespde.linalg.lines import has_lines
 from fespde.linalg.matrices import combine, owned_rows
 from fespde.linalg.multigrid import DefiniteMatrix
-from fespde.models import linear_solver
+from fespde.models.forms import linear_solver
 from fespde.solvers import Darcy, Diffusion
 from fespde.solvers.darcy import lumped
 

@@ -137,7 +137,7 @@ def test_the_std_and_the_mean_are_learned_as_dense_algebra_learns_them():
     truth = PseudoDifferential(space, "0.05 + x / 5", 30.0, mean=500.0).sample(rng, 1)[:, 0]
     data = fespde.Observations(space.points, rng.normal(truth, 3.0), noise=3.0)
     prior = PseudoDifferential(space, "0.05 + x / 5")
-    posterior = fespde.infer(prior, Direct(space, [data]))
+    posterior = fespde.infer(prior, Direct(space, [data]), fespde.Laplace(integrate=False))
     R = matrix(prior) * np.sqrt(prior.latent.variance())
 
     def covariances(std):

@@ -12,6 +12,7 @@ from functools import cached_property
 
 import numpy as np
 
+from ...errors import SolveError
 from ...linalg.krylov import root_times
 from ...linalg.parallel import Array
 from ..core.linearised import Linearised
@@ -20,8 +21,9 @@ from ..gaussian.covariance import in_data_space
 from ..learning.evidence import Evidence
 from .reference import Gaussian
 
+FARTHEST = 15.0  # beyond this the hyperprior is nothing, and the prior may overflow
 WIDER = 1.3  # than the normal law at the optimum, for the proposals
-STRIDES = (1.0, 0.7, 0.3)
+DEGREES = 3  # of the fresh proposals: the values' logarithms have long tails
 
 
 @dataclass(frozen=True, eq=False)
@@ -46,6 +48,8 @@ class Values:
         ) / base.eigenvalues
 
     def gaussian(self, coordinates: Array) -> Gaussian:
+        if np.abs(coordinates).max() > FARTHEST:
+            raise SolveError("the learned values are out of reach")
         target = self.base.target.updated(self.found.moved(coordinates))
         if not len(self.base.eigenvalues):
             return Gaussian.of_prior(target)
@@ -59,18 +63,24 @@ class Values:
         shift = update.reduction @ (pull / np.sqrt(1 + update.eigenvalues))
         return Gaussian(target, target.prior.mean + shift, update)
 
-    def proposal(self, coordinates: Array, rng: np.random.Generator) -> Array:
-        """By pCN about the optimum."""
-        stride, fresh = rng.choice(STRIDES), self._root @ rng.normal(size=len(coordinates))
-        return np.asarray(math.sqrt(1 - stride**2) * coordinates + stride * fresh)
+    def proposal(self, old: Array, rng: np.random.Generator) -> tuple[Array, float]:
+        """New coordinates, and the log of the chance of going back over that of going there.
+
+        Half are fresh draws from Student's t about the optimum, and half are steps of a walk.
+        """
+        step = self._root @ rng.normal(size=len(old))
+        if rng.random() < 0.5:
+            return old + step * rng.uniform(0.5, 2.5) / math.sqrt(len(old)), 0.0
+        new = step * math.sqrt(DEGREES / rng.chisquare(DEGREES))
+        squares = np.sum(np.linalg.solve(self._root, np.column_stack([new, old])) ** 2, axis=0)
+        return new, float((DEGREES + len(old)) / 2 * np.subtract(*np.log(DEGREES + squares)))
 
     def cost(self, coordinates: Array, gaussian: Gaussian) -> float:
-        """What a position's potential lacks of the joint cost, less that of the proposals' law."""
+        """What a position's potential lacks of the joint cost."""
         target, departure = gaussian.target, gaussian.centre - gaussian.target.prior.mean
         energy = target.layout.dot(departure, gaussian.pull) + np.log1p(gaussian.eigenvalues).sum()
         rarity = self.found.hyperprior.cost(self.found.coordinates + coordinates)
-        proposed = np.sum(np.linalg.solve(self._root, coordinates) ** 2)
-        return float(target.likelihood.normaliser + rarity + (energy - proposed) / 2)
+        return float(target.likelihood.normaliser + rarity + energy / 2)
 
 
 def carried(offset: Array, old: Gaussian, new: Gaussian) -> Array:

@@ -35,9 +35,7 @@ def learning_step(
     learning = evidence(point, covariance, hyperprior, run.rng("evidence"))
     change = learning.step()
     overshot = state.last_step and change @ learning.information @ state.last_step < 0
-    # Heavy tails move the weights with the values, which can keep up an overshoot of any size.
-    least = 1 / 8 if point.target.likelihood.is_heavy else 1 / 2
-    stride = max(state.stride / 2, least) if overshot else min(2 * state.stride, 1.0)
+    stride = max(state.stride / 2, 1 / 8) if overshot else min(2 * state.stride, 1.0)
     change *= stride
     point = point.under(point.target.updated(learning.moved(change)))
     learned, intervals = point.target.learned, learning.intervals()

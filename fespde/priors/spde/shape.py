@@ -83,7 +83,9 @@ class Shape:
             theta = stretched(self._stretches, self.space.mesh.dimension)
         tensor = None if theta is None else coefficient(self.space, theta)
         stiffness = support.stiffness(tensor)
-        if theta is not None and theta.ndim == 2 and support.diagonals:
+        # An operator that the user spelt out, as with `delta`, stays the plain finite-element one.
+        free = self.recipe.normalise or self._stretches
+        if free and theta is not None and theta.ndim == 2 and support.diagonals:
             stiffness = combine((1.0, stiffness), (1.0, support.diagonals.correction(theta)))
         if self.recipe.boundary == "periodic":
             return stiffness, periodic_springs(self.space)
