@@ -60,6 +60,7 @@ class Tuning:
     width: float = 1.0
     iterations: int = 0
     coordinates: list[list[float]] = field(default_factory=list)
+    visited: list[list[float]] = field(default_factory=list)
 
 
 def warm_up(
@@ -88,7 +89,9 @@ def warm_up(
         fitted = sampler.uses_gradients
         base = gaussian(state.mean, state.anchors) if fitted else Gaussian.of_prior(target)
         # A checkpoint may hold chains that began with the values fixed.
-        values = Values(mode, base, found) if found and any(state.coordinates) else None
+        values = (
+            Values(mode, base, found, state.visited) if found and any(state.coordinates) else None
+        )
         return Chains(sampler, base, state.width, values)
 
     def start() -> Tuning:
@@ -102,7 +105,8 @@ def warm_up(
         gain = 1 / (1 + state.iterations)
         where = state.fields, state.coordinates, state.log_step
         log_step, coordinates, block = chains(state).advance(*where, rng, gain)
-        state = replace(state, coordinates=coordinates)
+        visited = np.concatenate(block.traces)[:, :-1].tolist() if any(coordinates) else []
+        state = replace(state, coordinates=coordinates, visited=state.visited + visited)
         fields, done = block.fields[:, -1].copy(), state.iterations + 1
         state = replace(state, fields=fields, log_step=log_step, iterations=done)
         if curved and done == halfway:

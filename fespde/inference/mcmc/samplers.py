@@ -113,10 +113,11 @@ class Sampler(ABC):
         return (settled, coordinates.tolist()), Draws(draws, np.array(traces), self.counts)
 
     def _move_values(self, values: Values, here: Position, old: Array) -> tuple[Position, Array]:
-        before, (new, odds) = self.gaussian, values.proposal(old, self.rng)
-        ceiling = here.potential + values.cost(old, before) + odds + self.rng.exponential()
+        before, ceiling = self.gaussian, here.potential + self.rng.exponential()
         # Far out, round-off may spoil a factor. Such values are all but impossible anyway.
         with suppress(SolveError, np.linalg.LinAlgError), np.errstate(all="ignore"):
+            new, odds = values.proposal(old, self.rng)
+            ceiling += values.cost(old, before) + odds
             self.gaussian = values.gaussian(new)
             there = self.position(carried(here.offset, before, self.gaussian))
             if there.potential + values.cost(new, self.gaussian) <= ceiling:

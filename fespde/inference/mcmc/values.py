@@ -7,6 +7,7 @@ Gaussians leave out, which for a linear model is the marginal likelihood.
 """
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -22,21 +23,51 @@ from ..learning.evidence import Evidence
 from .reference import Gaussian
 
 FARTHEST = 15.0  # beyond this the hyperprior is nothing, and the prior may overflow
-WIDER = 1.3  # than the normal law at the optimum, for the proposals
-DEGREES = 3  # of the fresh proposals: the values' logarithms have long tails
+TRUST = 100  # draws of the warm-up that the normal law at the optimum counts for
+WALKING = 0.3  # the share of proposals
+DEGREES = 4  # of the fresh proposals: the values' logarithms have long tails
 
 
 @dataclass(frozen=True, eq=False)
 class Values:
-    """A chain's coordinates are steps from those of `found`. `base` is the Gaussian there."""
+    """A chain's coordinates are steps from those of `found`. `base` is the Gaussian there.
+
+    `visited` holds coordinates from the warm-up, a row a draw, which shape the proposals.
+    """
 
     mode: Point
     base: Gaussian
     found: Evidence
+    visited: Sequence[Sequence[float]] = ()
 
     @cached_property
-    def _root(self) -> Array:
-        return WIDER * np.linalg.cholesky(np.linalg.inv(self.found.information))
+    def _funnel(self) -> Array:
+        """A level is the less sure, the larger its own field's amplitude: by exp(this @ x)."""
+        guesses = self.found.hyperprior.guesses.items()
+        roles = [(h.role, name.rpartition(".")[0], h.power) for name, h in guesses]
+        fields = np.array([name not in self.found.hyperprior.noises for name, _ in guesses])
+        return fields * np.array(
+            [
+                [
+                    power * ((a, b) == ("level", "amplitude") and own == part)
+                    for b, part, power in roles
+                ]
+                for a, own, _ in roles
+            ]
+        )
+
+    def _straightened(self, coordinates: Array) -> Array:
+        return np.asarray(coordinates * np.exp(-coordinates @ self._funnel.T))
+
+    @cached_property
+    def _proposals(self) -> tuple[Array, Array]:
+        """Their centre and the root of their covariance, in straightened coordinates."""
+        covariance = np.linalg.inv(self.found.information)
+        visited = self._straightened(np.reshape(self.visited, (-1, len(covariance))))
+        count = len(visited) + TRUST
+        centre = visited.sum(axis=0) / count
+        scatter = TRUST * covariance + (visited - centre).T @ (visited - centre)
+        return centre, np.linalg.cholesky(scatter / count)
 
     @cached_property
     def _data(self) -> tuple[Array, Array]:
@@ -48,7 +79,7 @@ class Values:
         ) / base.eigenvalues
 
     def gaussian(self, coordinates: Array) -> Gaussian:
-        if np.abs(coordinates).max() > FARTHEST:
+        if np.abs(coordinates[~self._funnel.any(axis=1)]).max() > FARTHEST:
             raise SolveError("the learned values are out of reach")
         target = self.base.target.updated(self.found.moved(coordinates))
         if not len(self.base.eigenvalues):
@@ -66,14 +97,18 @@ class Values:
     def proposal(self, old: Array, rng: np.random.Generator) -> tuple[Array, float]:
         """New coordinates, and the log of the chance of going back over that of going there.
 
-        Half are fresh draws from Student's t about the optimum, and half are steps of a walk.
+        Most are fresh draws from Student's t, and the rest are steps of a walk.
         """
-        step = self._root @ rng.normal(size=len(old))
-        if rng.random() < 0.5:
-            return old + step * rng.uniform(0.5, 2.5) / math.sqrt(len(old)), 0.0
-        new = step * math.sqrt(DEGREES / rng.chisquare(DEGREES))
-        squares = np.sum(np.linalg.solve(self._root, np.column_stack([new, old])) ** 2, axis=0)
-        return new, float((DEGREES + len(old)) / 2 * np.subtract(*np.log(DEGREES + squares)))
+        (centre, root), here = self._proposals, self._straightened(old)
+        step, odds = root @ rng.normal(size=len(old)), 0.0
+        if rng.random() < WALKING:
+            there = here + step * rng.uniform(0.5, 2.5) / math.sqrt(len(old))
+        else:
+            there = centre + step * math.sqrt(DEGREES / rng.chisquare(DEGREES))
+            squares = np.sum(np.linalg.solve(root, ([there, here] - centre).T) ** 2, axis=0)
+            odds = (DEGREES + len(old)) / 2 * np.subtract(*np.log(DEGREES + squares))
+        stretch = self._funnel @ there
+        return there * np.exp(stretch), float(odds + stretch.sum() - (self._funnel @ old).sum())
 
     def cost(self, coordinates: Array, gaussian: Gaussian) -> float:
         """What a position's potential lacks of the joint cost."""
