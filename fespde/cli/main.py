@@ -37,7 +37,7 @@ def positive_number(text: str) -> float:
 
 
 def build_parser() -> argparse.ArgumentParser:
-    """A command NAME is the function NAME in the module NAME here, called with its arguments."""
+    """A command NAME is the function NAME in the module NAME, called with its arguments."""
     parser = _Parser(
         prog="fespde",
         description="Infer a field, with its uncertainty, from noisy measurements.",
@@ -212,7 +212,9 @@ def _load(name: str) -> Any:
     first = "firedrake" not in sys.modules
     gc.disable()
     try:
-        return getattr(importlib.import_module(f".{name}", __package__), name)
+        here = importlib.util.find_spec(f".{name}", __package__)
+        module = importlib.import_module(f".{name}" if here else f".finished.{name}", __package__)
+        return getattr(module, name)
     finally:
         if first:
             gc.freeze()

@@ -4,10 +4,10 @@ from pathlib import Path
 
 import numpy as np
 
-from ..inference.core.posterior import Posterior
-from ..linalg.parallel import Array
+from ...inference.core.posterior import Posterior
+from ...linalg.parallel import Array
+from ..terminal import warn
 from .decisions import write_or_print
-from .terminal import warn
 
 
 def exceedance(

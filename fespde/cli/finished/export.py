@@ -4,11 +4,11 @@ from pathlib import Path
 
 import numpy as np
 
-from ..errors import InputError
-from ..files.images.maps import GEOTIFF
-from ..linalg.parallel import total
+from ...errors import InputError
+from ...files.images.maps import GEOTIFF
+from ...linalg.parallel import total
+from ..terminal import say
 from .decisions import field_of, finished_run, part_of, require_new, write_map
-from .terminal import say
 
 
 def export(

@@ -6,21 +6,21 @@ from pathlib import Path
 import numpy as np
 from mpi4py import MPI
 
-from ..errors import InputError
-from ..fem.locate import locator_of
-from ..files.problem.new_readings import NewReadings, open_like, read_new
-from ..files.problem.problem import Problem
-from ..files.problem.run_folder import RunFolder
-from ..files.tables.outside import outside_mesh
-from ..files.tables.tables import COMPONENTS, list_lines, to_csv
-from ..inference.core.posterior import Posterior
-from ..inference.forecasts import forecast as forecasts
-from ..inference.forecasts.predictive import Signal
-from ..linalg.parallel import on_root
-from ..models.observations import Observations, common_crs
-from ..models.protocol import Model
+from ...errors import InputError
+from ...fem.locate import locator_of
+from ...files.problem.new_readings import NewReadings, open_like, read_new
+from ...files.problem.problem import Problem
+from ...files.problem.run_folder import RunFolder
+from ...files.tables.outside import outside_mesh
+from ...files.tables.tables import COMPONENTS, list_lines, to_csv
+from ...inference.core.posterior import Posterior
+from ...inference.forecasts import forecast as forecasts
+from ...inference.forecasts.predictive import Signal
+from ...linalg.parallel import on_root
+from ...models.observations import Observations, common_crs
+from ...models.protocol import Model
+from ..terminal import say, warn
 from .decisions import finished_run
-from .terminal import say, warn
 
 
 def forecast(folder: Path, table: Path, quantity: str | None, noise: float | None) -> None:

@@ -2,12 +2,12 @@
 
 from pathlib import Path
 
-from ..files.problem.run_folder import RunFolder
-from ..files.tables.projection import DEGREES, transformed
-from ..files.tables.tables import AXES, GLOBE
-from ..inference.design import suggest_sensors
+from ...files.problem.run_folder import RunFolder
+from ...files.tables.projection import DEGREES, transformed
+from ...files.tables.tables import AXES, GLOBE
+from ...inference.design import suggest_sensors
+from ..terminal import print_table, say
 from .decisions import crs_of, finished_run, points_in
-from .terminal import print_table, say
 
 
 def suggest(

@@ -5,12 +5,12 @@ from pathlib import Path
 import numpy as np
 from mpi4py import MPI
 
-from ..files.store import layout
-from ..files.store.stored import StoredResult
-from ..files.tables.coordinates import read_points
-from ..files.tables.outside import outside_mesh
-from ..linalg.parallel import on_root
-from .terminal import chosen_unknown, print_table, warn
+from ...files.store import layout
+from ...files.store.stored import StoredResult
+from ...files.tables.coordinates import read_points
+from ...files.tables.outside import outside_mesh
+from ...linalg.parallel import on_root
+from ..terminal import chosen_unknown, print_table, warn
 
 
 def predict(folder: Path, points: Path, unknown: str | None) -> None:

@@ -9,23 +9,23 @@ from pathlib import Path
 import numpy as np
 from mpi4py import MPI
 
-from ..errors import InputError
-from ..fem.space import FieldSpace
-from ..fem.unknowns import blocks_of, dotted
-from ..files.images.maps import GEOTIFF, write_bands, write_geotiff
-from ..files.images.pixel_grid import PixelGrid
-from ..files.problem.images import result_placement
-from ..files.report.pictures import plot
-from ..files.results import load
-from ..files.store.node_table import as_field
-from ..files.store.paraview import write_vtu
-from ..files.tables.coordinates import Places, read_points
-from ..files.tables.outside import outside_mesh
-from ..files.tables.projection import standard_name
-from ..inference.core.posterior import Posterior
-from ..linalg.parallel import Array, Indices, on_root
-from ..models.observations import common_crs
-from .terminal import chosen_unknown, print_table, say, warn
+from ...errors import InputError
+from ...fem.space import FieldSpace
+from ...fem.unknowns import blocks_of, dotted
+from ...files.images.maps import GEOTIFF, write_bands, write_geotiff
+from ...files.images.pixel_grid import PixelGrid
+from ...files.problem.images import result_placement
+from ...files.report.pictures import plot
+from ...files.results import load
+from ...files.store.node_table import as_field
+from ...files.store.paraview import write_vtu
+from ...files.tables.coordinates import Places, read_points
+from ...files.tables.outside import outside_mesh
+from ...files.tables.projection import standard_name
+from ...inference.core.posterior import Posterior
+from ...linalg.parallel import Array, Indices, on_root
+from ...models.observations import common_crs
+from ..terminal import chosen_unknown, print_table, say, warn
 
 PICTURES = (".png", ".pdf", ".svg")
 
