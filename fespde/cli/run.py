@@ -11,7 +11,8 @@ from ..errors import InputError
 from ..files.problem.problem import Problem, read_problem
 from ..files.problem.run_folder import CHECKPOINT, RECORD, RunFolder
 from ..files.results import save
-from ..inference.core.posterior import Check, Posterior, Summary
+from ..inference.core.posterior import Posterior
+from ..inference.core.summary import Check, Summary
 from ..inference.infer import infer
 from ..linalg.parallel import on_root
 from .check import describe_measurements

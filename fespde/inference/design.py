@@ -21,8 +21,9 @@ from ..priors.base.non_gaussian import AnyPrior, NonCentred
 from ..priors.base.protocol import Space, fluctuations
 from .core.evaluator import Evaluator
 from .core.method import kind_of
-from .core.posterior import Fit, Posterior
+from .core.posterior import Posterior
 from .core.run import Costs
+from .core.summary import Fit
 from .core.target import Target
 from .gaussian.covariance import Covariance, invert
 from .learning.guess import first_guess

@@ -24,9 +24,10 @@ from .core.checkpoint import checkpointing
 from .core.evaluator import Evaluator
 from .core.marks import marks_of
 from .core.method import Method, Outcome
-from .core.posterior import Estimate, Fit, Posterior, Summary, scalar_estimates
+from .core.posterior import Posterior, scalar_estimates
 from .core.progress import Callback, progress_display
 from .core.run import Monitor, Run
+from .core.summary import Estimate, Fit, Summary
 from .gaussian.mixture import STAGE
 from .layered.layer_mcmc import LayerMCMC
 from .layered.marginal import MarginalLaplace

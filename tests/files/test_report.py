@@ -16,7 +16,7 @@ from fespde.fem.mesh_data import MeshData
 from fespde.files.report.charts import has_positions
 from fespde.files.report.raster import Raster
 from fespde.files.report.report import write_report
-from fespde.inference.core.posterior import Check, Estimate, Fit
+from fespde.inference.core.summary import Check, Estimate, Fit
 from files.test_results import made_up, square
 
 # Markup, and mathtext that cannot be parsed.

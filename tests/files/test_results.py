@@ -16,7 +16,7 @@ from fespde.files.report.raster import Raster
 from fespde.files.store import layout
 from fespde.files.store.paraview import write_vtu
 from fespde.files.store.result_file import write_result
-from fespde.inference.core.posterior import Check, Estimate, Fit, Summary
+from fespde.inference.core.summary import Check, Estimate, Fit, Summary
 
 STORED = Path(__file__).parents[1] / "data" / "result_version_1.h5"
 FILES = ["history.csv", "report.html", "result.h5", "result.vtu", "summary.json"]

@@ -7,7 +7,7 @@ import pytest
 
 from fespde import InputError, Observations
 from fespde.files.store.result_file import _read_fit, _write_fit
-from fespde.inference.core.posterior import Fit
+from fespde.inference.core.summary import Fit
 
 COLUMNS = {"well": ["A", "Süd", "A"], "time": [0.0, 60.0, 120.0], "a/b": [1, 2, 3]}
 

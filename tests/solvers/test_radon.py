@@ -8,7 +8,7 @@ import fespde
 from fespde.files.problem.problem import read_problem
 from fespde.files.report.charts import fit_figure
 from fespde.files.report.raster import Raster
-from fespde.inference.core.posterior import Fit
+from fespde.inference.core.summary import Fit
 from fespde.solvers import Radon
 
 BOUNDS = np.array([[1.0, 3.0], [-1.0, 0.5]])

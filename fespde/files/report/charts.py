@@ -6,7 +6,7 @@ from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 from matplotlib.ticker import MaxNLocator
 
-from ...inference.core.posterior import Fit
+from ...inference.core.summary import Fit
 from ...linalg.parallel import Array
 from ...models.observations import Observations
 from ..store.records import History, history_columns

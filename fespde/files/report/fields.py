@@ -6,7 +6,8 @@ import numpy as np
 
 from ...fem.space import FieldSpace
 from ...fem.unknowns import blocks_of
-from ...inference.core.posterior import Fit, Posterior
+from ...inference.core.posterior import Posterior
+from ...inference.core.summary import Fit
 from ..store.node_table import as_field
 from ..tables.headers import with_unit
 from . import page

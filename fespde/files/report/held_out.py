@@ -9,7 +9,7 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import PercentFormatter
 
 from ...atomic import replacing
-from ...inference.core.posterior import Fit
+from ...inference.core.summary import Fit
 from ...inference.forecasts.scores import HeldOut
 from ...inference.forecasts.validation import Validation, cells
 from . import page

@@ -10,7 +10,8 @@ import numpy as np
 from ...atomic import write_text
 from ...fem.space import FieldSpace
 from ...fem.unknowns import Scalars, TensorSpace, Unknowns
-from ...inference.core.posterior import Estimate, Fit, Posterior
+from ...inference.core.posterior import Posterior
+from ...inference.core.summary import Estimate, Fit
 from ...linalg.parallel import on_root, total
 from ..store.result_file import package_versions
 from ..tables.headers import with_unit

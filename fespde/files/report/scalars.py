@@ -8,7 +8,8 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from ...fem.unknowns import blocks_of, dotted
-from ...inference.core.posterior import Posterior, Summary
+from ...inference.core.posterior import Posterior
+from ...inference.core.summary import Summary
 from ...linalg.parallel import Array
 from . import page
 from .pictures import COLORS, WIDTH, grid, thinned

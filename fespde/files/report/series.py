@@ -10,7 +10,7 @@ from matplotlib.dates import ConciseDateFormatter
 from matplotlib.figure import Figure
 from numpy.typing import NDArray
 
-from ...inference.core.posterior import Fit
+from ...inference.core.summary import Fit
 from ...linalg.parallel import Indices
 from ...models.observations import Observations
 from ..tables.headers import with_unit

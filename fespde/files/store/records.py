@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from ...inference.core.posterior import Check, Estimate, Summary
+from ...inference.core.summary import Check, Estimate, Summary
 
 History = Sequence[Mapping[str, Any]]
 

@@ -21,7 +21,8 @@ from ...atomic import writing
 from ...fem.mesh import Mesh
 from ...fem.space import FieldSpace
 from ...fem.unknowns import Block, Scalars, TensorSpace, Unknowns, blocks_of, dotted
-from ...inference.core.posterior import Fit, Posterior
+from ...inference.core.posterior import Posterior
+from ...inference.core.summary import Fit
 from ...linalg.parallel import Array, Indices, on_root
 from ...models.noise import Noise
 from ...models.observations import Observations

@@ -12,7 +12,7 @@ from ...priors.spde.kriging import MOST_POINTS
 from ...priors.spde.matern import Matern
 from ...priors.spde.stationary import Stationary
 from ..core.method import Outcome
-from ..core.posterior import Check
+from ..core.summary import Check
 
 TRIED = 500  # points
 SHORT = 0.85  # of the true std

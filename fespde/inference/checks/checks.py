@@ -10,8 +10,8 @@ from ...linalg.matrices import multiply
 from ...linalg.parallel import Array, total
 from ...priors.base.protocol import Latent, fluctuations, ranged
 from ..core.method import ErrorBars, Outcome
-from ..core.posterior import Check
 from ..core.run import Run
+from ..core.summary import Check
 from ..core.target import Point
 from ..gaussian.covariance import Covariance
 from ..learning.tails import surprises

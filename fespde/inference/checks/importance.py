@@ -3,7 +3,7 @@
 import numpy as np
 
 from ...linalg.parallel import Array
-from ..core.posterior import Check
+from ..core.summary import Check
 from ..core.target import Point
 
 # The check solves at every sample, and importance sampling is hopeless in many directions.

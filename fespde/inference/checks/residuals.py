@@ -5,7 +5,7 @@ from scipy import special
 
 from ...linalg.parallel import Array
 from ...models.observations import Observations
-from ..core.posterior import Check
+from ..core.summary import Check
 from ..core.target import Point
 
 # To fail, a set must be off by these factors in the rms, and too far off for this chance.

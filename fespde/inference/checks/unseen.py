@@ -8,7 +8,7 @@ import numpy as np
 
 from ...fem.unknowns import Block, Scalars, blocks_of, weights_of
 from ...linalg.parallel import Array, scale_rows, total
-from ..core.posterior import Check
+from ..core.summary import Check
 from ..core.target import Point, Target
 from ..learning.guess import blind_to_constant, centred
 

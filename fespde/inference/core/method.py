@@ -14,8 +14,8 @@ from ...models.protocol import Model
 from ...priors.base.non_gaussian import AnyPrior
 from ...priors.spde.kriging import Kriging
 from .evaluator import Evaluator
-from .posterior import Check
 from .run import Run
+from .summary import Check
 from .target import Point, Target
 
 

@@ -11,7 +11,8 @@ from ...linalg.parallel import Array
 from ...models.noise_law import NoiseLaw
 from ...models.observations import Observations
 from ...models.protocol import Model
-from ..core.posterior import Fit, Posterior
+from ..core.posterior import Posterior
+from ..core.summary import Fit
 from .predictive import Predictive, Signal, learned_noise, signals
 
 Factory = Callable[[Any, Sequence[Observations]], Model]

@@ -8,7 +8,7 @@ from scipy import special
 
 from ...linalg.parallel import Array, Indices
 from ...models.observations import Observations
-from ..core.posterior import Fit
+from ..core.summary import Fit
 
 LEVEL = 0.95
 

@@ -9,7 +9,7 @@ import numpy as np
 from ...fem.unknowns import blocks_of
 from ...linalg.parallel import Array
 from ...priors.base.protocol import Space
-from ..core.posterior import Check
+from ..core.summary import Check
 from .reference import Gaussian
 
 DIRECTIONS, NODES = 8, 32

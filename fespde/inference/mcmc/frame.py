@@ -11,8 +11,8 @@ from ...linalg.parallel import Array
 from ...priors.base.protocol import Space
 from ..core.evaluator import Evaluator
 from ..core.method import ErrorBars, require_valid
-from ..core.posterior import Check
 from ..core.run import Run, Step
+from ..core.summary import Check
 from .diagnostics import Mixing, diagnose, mixing_checks, rejection_checks, thinning
 
 T = TypeVar("T")

@@ -8,9 +8,9 @@ import numpy as np
 from ...linalg.parallel import Array
 from ..checks.residuals import fit_checks
 from ..core.method import Outcome
-from ..core.posterior import Check
 from ..core.pushforward import composed, field_space, field_target, mean_prediction, pushed
 from ..core.run import Run
+from ..core.summary import Check
 from ..core.target import Target
 from ..gaussian.covariance import invert
 from ..gaussian.error_bars import prior_std

@@ -20,8 +20,8 @@ from ..checks.between_nodes import reads_field, unresolved_variance
 from ..checks.residuals import fit_checks, held_out
 from ..core.method import ErrorBars, Outcome
 from ..core.pointwise import GIVEN_MEAN
-from ..core.posterior import Check
 from ..core.run import Run, Step
+from ..core.summary import Check
 from ..core.target import Target
 from ..learning.evidence import Evidence
 from ..learning.tails import wild_sets

@@ -22,9 +22,9 @@ from ..checks.residuals import fit_checks
 from ..checks.unseen import separation_checks
 from ..core.evaluator import Evaluator
 from ..core.method import ErrorBars, Method, Outcome, Task
-from ..core.posterior import Check
 from ..core.pushforward import Composed, composed, field_target
 from ..core.run import Run
+from ..core.summary import Check
 from ..core.target import Target
 from ..learning.guess import first_guess
 from ..learning.hyperprior import Hyperprior
