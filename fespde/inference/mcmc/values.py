@@ -46,15 +46,11 @@ class Values:
         guesses = self.found.hyperprior.guesses.items()
         roles = [(h.role, name.rpartition(".")[0], h.power) for name, h in guesses]
         fields = np.array([name not in self.found.hyperprior.noises for name, _ in guesses])
-        return fields * np.array(
-            [
-                [
-                    power * ((a, b) == ("level", "amplitude") and own == part)
-                    for b, part, power in roles
-                ]
-                for a, own, _ in roles
-            ]
-        )
+        powers = [
+            [power * ((a, b) == ("level", "amplitude") and own == part) for b, part, power in roles]
+            for a, own, _ in roles
+        ]
+        return np.where(fields, powers, 0.0)
 
     def _straightened(self, coordinates: Array) -> Array:
         return np.asarray(coordinates * np.exp(-coordinates @ self._funnel.T))
