@@ -4,6 +4,7 @@ The mean of a Gaussian q makes the cost's gradient vanish on average: ∇cost(μ
 the tilt is the gradient's average over q less its value at μ.
 """
 
+from contextlib import suppress
 from dataclasses import replace
 
 import numpy as np
@@ -46,11 +47,12 @@ def recentre(point: Point, tilt: Array, q_covariance: Operator, rng: np.random.G
 def best_tilt(
     point: Point, covariance: Covariance, fallback: Array, rng: np.random.Generator
 ) -> Array:
-    """q's own tilt is the `fallback`, for where the informed directions are too many."""
+    """q's own tilt is the `fallback`: for too many informed directions, or a model that fails."""
     if point.target.evaluator.model.linear:
         return np.zeros_like(fallback)
     if isinstance(covariance, LowRankCovariance):
-        return _second_order_tilt(point, covariance.update, rng)
+        with suppress(SolveError):
+            return _second_order_tilt(point, covariance.update, rng)
     return fallback
 
 
