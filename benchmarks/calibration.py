@@ -151,7 +151,7 @@ def coverage():
         posterior = fespde.infer(fespde.Matern(space), flow(replace(blank, values=values), source))
         return posterior.mean - truth, posterior.std, posterior
 
-    for source, (count, draws) in product([0.0, 4.0], [(10, 100), (50, 50)]):
+    for source, (count, draws) in product([0.0, 4.0], [(10, 200), (50, 50)]):
         report(f"{count} pressures, source {source:g}", draws, partial(one, count, source))
 
 

@@ -182,6 +182,19 @@ def test_failed_solves_are_backed_off_from_and_counted(prior):
     assert rms((flaky.mean - steady.mean) / steady.std) < 0.2
 
 
+def test_a_model_that_fails_beside_the_mean_loses_no_result(prior, monkeypatch):
+    model, _ = measured(prior, 30, 0.02, "pressure")
+    steady, tried = fespde.infer(prior, model, fespde.SVI()), []
+
+    def fail(*arguments):
+        tried.append(arguments)
+        raise fespde.SolveError("singular")
+
+    monkeypatch.setattr("fespde.inference.svi.centring._second_order_tilt", fail)
+    rough = fespde.infer(prior, model, fespde.SVI())
+    assert tried and rms((rough.mean - steady.mean) / steady.std) < 0.5
+
+
 def test_it_says_when_it_has_not_converged(prior):
     model, _ = measured(prior, 30, 0.02, "pressure")
     summary = fespde.infer(prior, model, fespde.SVI(start="prior", max_iterations=2)).summary
