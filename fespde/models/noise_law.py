@@ -19,27 +19,22 @@ class NoiseLaw:
     """`logarithmic` says that the model predicts the logarithm of a log-transformed set."""
 
     def __init__(self, observations: Observations, logarithmic: bool) -> None:
-        self.observations, self.errors, self.name = (
-            observations,
-            observations.errors,
-            observations.name,
-        )
+        self.observations = observations
+        self.errors, self.name = observations.errors, observations.name
         self.logs_prediction = bool(self.errors.transform) and not logarithmic
         self.data, self.bounds = observations.values.ravel(), observations.bounds
-        self.floor = np.zeros(observations.values.shape)
+        floor = np.zeros(observations.values.shape)
         if (std := observations.noise) is not None:
-            self.floor.T[...] = np.transpose(std)  # one std a point reaches all its components
-        self.floor = self.floor.ravel()
+            floor.T[...] = np.transpose(std)  # one std a point reaches all its components
+        self.floor: Array = floor.ravel()
         if self.errors.transform:
             if np.any(self.data <= 0):
                 raise InputError(
                     f"{self.name}: {self.data.min():g} has no logarithm. If it stands for a reading"
                     ' below a limit, write that limit as "<0.5"; or leave out the transform.'
                 )
-            self.floor, self.data = (
-                self.floor / (self.data if np.asarray(std).ndim else 1),
-                np.log(self.data),
-            )
+            self.floor = self.floor / (self.data if np.asarray(std).ndim else 1)
+            self.data = np.log(self.data)
         if std is not None and not np.all((self.floor > 0) | (self.data != 0)):
             raise InputError(
                 f"{self.name}: a share of a reading of 0 is no noise. Give it a floor."

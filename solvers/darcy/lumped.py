@@ -169,7 +169,7 @@ class BlockOperator(LumpedOperator):
     """D is a matrix at each node. `resistance` is K⁻¹ at the samples, with its slopes by −x."""
 
     def __init__(self, system: LumpedSystem, resistance: Exponential) -> None:
-        super().__init__(system, np.linalg.inv(system.lump(resistance.values)))
+        super().__init__(system, np.asarray(np.linalg.inv(system.lump(resistance.values)), float))
         samples, d, _, logs = resistance.slopes.shape
         self._falls = resistance.slopes.reshape(samples, d * d, logs)
         self._shape = len(self._D), d
