@@ -13,7 +13,7 @@ from scipy.linalg import solve_triangular
 from ..atomic import write_text, writing
 from ..errors import InputError, unknown_name
 from ..fem.space import FieldSpace
-from ..fem.unknowns import Block, blocks_of, dotted
+from ..fem.unknowns import Block, blocks_of, dotted, field_quantities, main_block, number_names
 from ..files.problem.problem import Problem, read_problem
 from ..files.store.node_table import NodeTable
 from ..files.tables.field_table import read_field
@@ -54,7 +54,7 @@ def simulate(
     vector = _truth(problem, _given(problem, field, truth), rng)
 
     data = problem.model.predict(vector).values
-    texts, fields = {}, {"field", *(block.name for block in blocks_of(space) if block.is_field)}
+    texts, fields = {}, field_quantities(space)
     for target, measurements in zip(targets, problem.measurements, strict=True):
         each = measurements.observations
         exact, data = data[: each.size].reshape(each.values.shape), data[each.size :]
@@ -92,7 +92,7 @@ def _given(problem: Problem, field: Path | None, truths: Sequence[str]) -> dict[
     names = lone or {name: name for name in [*(block.name for block in blocks), *zones]}
     pairs: list[tuple[str, float | Path]] = []
     if field:
-        pairs.append((problem.main or max(blocks, key=lambda block: block.is_field).name, field))
+        pairs.append((problem.main or main_block(problem.space).name, field))
     for each in truths:
         name, _, text = each.partition("=")
         if not text:
@@ -166,8 +166,7 @@ def _records(whole: Any, vector: Array) -> dict[str, str]:
             columns = [nodes.points, nodes.gather(vector[rows])]
             texts[_record_name(block)] = to_csv([*axes, "value"], columns)
         else:
-            names = [dotted(name, region) for region in space.regions or [""]]
-            numbers.update(zip(names, space.values(vector[rows]), strict=True))
+            numbers.update(zip(number_names(name, space), space.values(vector[rows]), strict=True))
     if numbers:
         columns = [np.array([*numbers]), np.array([*numbers.values()])]
         texts[TRUE_VALUES] = to_csv(["unknown", "value"], columns)

@@ -12,6 +12,8 @@ from mpi4py import MPI
 from ..errors import InputError, unknown_name
 from ..files.tables.tables import to_csv
 
+PICTURES = (".png", ".pdf", ".svg")
+
 
 def say(line: str) -> None:
     if MPI.COMM_WORLD.rank == 0:
@@ -51,7 +53,7 @@ def new_picture(given: Path | None, stem: str) -> Path:
     if given is None:
         names = (f"{stem}{f'-{n}' * (n > 1)}.png" for n in itertools.count(1))
         return Path(next(name for name in names if not os.path.lexists(name)))
-    if given.suffix.lower() not in (".png", ".pdf", ".svg"):
+    if given.suffix.lower() not in PICTURES:
         raise InputError(f"cannot draw to {given}: end its name with .png, .pdf or .svg.")
     if os.path.lexists(given):
         raise InputError(f"{given} already exists. Choose another name.")

@@ -219,6 +219,21 @@ def blocks_of(space: Any, name: str = "", start: int = 0) -> list[Block]:
     ]
 
 
+def main_block(space: Any) -> Block:
+    """The first field, or else the first scalars."""
+    return max(blocks_of(space), key=lambda block: block.is_field)
+
+
+def field_quantities(space: Any) -> set[str]:
+    """The quantities that are unknown fields themselves."""
+    return {"field", *(block.name for block in blocks_of(space) if block.is_field)}
+
+
+def number_names(name: str, space: Scalars) -> list[str]:
+    """A scalar's name, or a dotted one for each zone."""
+    return [dotted(name, region) for region in space.regions or [""]]
+
+
 def dotted(*names: str) -> str:
     return ".".join(filter(None, names))
 

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import Any, cast
+from typing import cast
 
 import numpy as np
 from mpi4py import MPI
@@ -10,13 +10,13 @@ from mpi4py import MPI
 from ..errors import InputError
 from ..fem.probe import Probe, inside
 from ..fem.space import FieldSpace
-from ..fem.unknowns import Block, blocks_of, weights_of
+from ..fem.unknowns import Block, main_block, weights_of
 from ..linalg.krylov import conjugate_gradients
 from ..linalg.parallel import Array, scale_rows
 from ..models.likelihood import likelihood_of
 from ..models.noise import Noise
 from ..models.observations import SINOGRAM, Observations
-from ..models.protocol import Model
+from ..models.protocol import Factory, Model
 from ..priors.base.non_gaussian import AnyPrior, NonCentred
 from ..priors.base.protocol import Space, fluctuations
 from .core.evaluator import Evaluator
@@ -27,8 +27,6 @@ from .core.summary import Fit
 from .core.target import Target
 from .gaussian.covariance import Covariance, invert
 from .learning.guess import first_guess
-
-Factory = Callable[[Any, Sequence[Observations]], Model]
 
 GRID, BATCH, SAMPLES = 400, 32, 256
 # A dense matrix couples the candidates' values, and each of them keeps a field.
@@ -104,9 +102,8 @@ def suggest_sensors(
 
 
 def _main(space: Space) -> Block:
-    for block in blocks_of(space):
-        if block.is_field:
-            return block
+    if (block := main_block(space)).is_field:
+        return block
     raise InputError("sensors are ranked by what they tell of a field, and this run infers none.")
 
 

@@ -9,7 +9,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ..errors import SolveError
-from ..fem.unknowns import blocks_of
+from ..fem.unknowns import field_quantities
 from ..linalg.block_diagonal import BlockDiagonal
 from ..linalg.parallel import Array
 from .noise_law import NoiseLaw, log_normaliser
@@ -43,10 +43,13 @@ class Likelihood:
     cautious: bool = False
 
     @classmethod
-    def of(cls, sets: Sequence[Observations], fields: Collection[str] = ()) -> "Likelihood":
-        """`fields` are the quantities that are unknown fields themselves, beside "field"."""
+    def of(cls, sets: Sequence[Observations], fields: Collection[str] = ("field",)) -> "Likelihood":
+        """`fields` are the quantities that are unknown fields themselves."""
         common_crs(sets)
-        laws = [NoiseLaw(each, each.quantity in ("field", *fields)) for each in sets]
+        return cls._starting([NoiseLaw(each, each.quantity in fields) for each in sets])
+
+    @classmethod
+    def _starting(cls, laws: Sequence[NoiseLaw]) -> "Likelihood":
         return cls(laws, {name: 1.0 for own in cls(laws, {}).names for name in own.values()})
 
     def with_heavy_tails(self, sets: Collection[int]) -> "Likelihood":
@@ -59,9 +62,7 @@ class Likelihood:
             else law
             for i, law in enumerate(self.laws)
         ]
-        return Likelihood(
-            laws, {k: 1.0 for own in Likelihood(laws, {}).names for k in own.values()}
-        )
+        return self._starting(laws)
 
     def updated(self, values: Mapping[str, float]) -> "Likelihood":
         learned = {name: values.get(name, old) for name, old in self.learned.items()}
@@ -201,5 +202,4 @@ class Likelihood:
 
 
 def likelihood_of(model: Model) -> Likelihood:
-    fields = [block.name for block in blocks_of(model.space) if block.is_field]
-    return Likelihood.of(model.observations, fields)
+    return Likelihood.of(model.observations, field_quantities(model.space))

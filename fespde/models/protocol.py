@@ -1,6 +1,6 @@
 """What inference needs from a forward model."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any, Protocol, runtime_checkable
 
 from scipy import sparse
@@ -55,3 +55,6 @@ class SparsePrediction(Prediction, Protocol):
     @property
     def jacobian(self) -> sparse.csr_array:
         """All rows of J, and the columns of this rank's nodes."""
+
+
+Factory = Callable[[Any, Sequence[Observations]], Model]

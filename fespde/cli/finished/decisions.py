@@ -11,7 +11,7 @@ from mpi4py import MPI
 
 from ...errors import InputError
 from ...fem.space import FieldSpace
-from ...fem.unknowns import blocks_of, dotted
+from ...fem.unknowns import blocks_of, number_names
 from ...files.images.maps import GEOTIFF, write_bands, write_geotiff
 from ...files.images.pixel_grid import PixelGrid
 from ...files.problem.images import result_placement
@@ -25,9 +25,7 @@ from ...files.tables.projection import standard_name
 from ...inference.core.posterior import Posterior
 from ...linalg.parallel import Array, Indices, on_root
 from ...models.observations import common_crs
-from ..terminal import chosen_unknown, print_table, say, warn
-
-PICTURES = (".png", ".pdf", ".svg")
+from ..terminal import PICTURES, chosen_unknown, print_table, say, warn
 
 
 @contextmanager
@@ -131,5 +129,4 @@ def write_or_print(
     elif places:
         print_table({**places.given, **values})
     else:
-        names = [dotted(name, region) for region in part.space.regions or [""]]
-        print_table({"unknown": np.array(names), **values})
+        print_table({"unknown": np.array(number_names(name, part.space)), **values})

@@ -7,7 +7,8 @@ import numpy as np
 from ...errors import InputError
 from ...inference.core.posterior import Posterior
 from ...linalg.parallel import Array
-from .decisions import PICTURES, write_or_print
+from ..terminal import PICTURES
+from .decisions import write_or_print
 
 IN_A_PICTURE, MOST_IN_A_PICTURE = 4, 24
 

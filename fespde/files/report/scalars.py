@@ -7,7 +7,7 @@ from itertools import combinations
 import numpy as np
 from matplotlib.figure import Figure
 
-from ...fem.unknowns import blocks_of, dotted
+from ...fem.unknowns import blocks_of, number_names
 from ...inference.core.posterior import Posterior
 from ...inference.core.summary import Summary
 from ...linalg.parallel import Array
@@ -44,11 +44,11 @@ class Number:
 def scalars_of(posterior: Posterior) -> list[Number]:
     """Collective."""
     return [
-        Number(dotted(block.name, region), block.space.positive, samples)
+        Number(name, block.space.positive, samples)
         for block in blocks_of(posterior.space)
         if not block.is_field
-        for region, samples in zip(
-            block.space.regions or [""], posterior[block.name].samples, strict=True
+        for name, samples in zip(
+            number_names(block.name, block.space), posterior[block.name].samples, strict=True
         )
     ]
 

@@ -37,11 +37,10 @@ class StoredResult:
         summary = json.loads(file["summary"].asstr()[()])
         self.method, self.main = str(summary["method"]), str(summary.get("main", ""))
         self.warnings = [check["message"] for check in summary["checks"] if not check["passed"]]
-        maps = (fit.attrs.get("crs", "") for fit in layout.numbered(file["fits"]))
         self._gaussian = summary.get("gaussian", True)
         fits = layout.numbered(file["fits"])
         self._logged = {f.attrs["quantity"] for f in fits if layout.errors_of(f).get("transform")}
-        self.crs: str = next(filter(None, maps), "")
+        self.crs: str = next(filter(None, (fit.attrs.get("crs") for fit in fits)), "")
         meshed = "mesh" in file or any(self.fields.values())
         self._mesh = layout.read_mesh(file["mesh"]) if meshed else None
         self.bounds = bounds_of(self._mesh.points) if self._mesh else None

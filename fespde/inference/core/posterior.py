@@ -14,7 +14,7 @@ from ...errors import InputError, unknown_name
 from ...fem.locate import locator_of
 from ...fem.probe import Probe
 from ...fem.space import FieldSpace
-from ...fem.unknowns import Block, Scalars, Unknowns, blocks_of, dotted
+from ...fem.unknowns import Block, Scalars, Unknowns, blocks_of, dotted, main_block, number_names
 from ...linalg.parallel import Array
 from ...priors.spde.kriging import Kriging
 from .pointwise import (
@@ -96,7 +96,7 @@ class Posterior:
             return self
         if self.summary.main in self.space.parts:
             return self[self.summary.main].main
-        return self[max(blocks_of(self.space), key=lambda block: block.is_field).name]
+        return self[main_block(self.space).name]
 
     def _probe(self, points: Array) -> Any:
         """What evaluates the main unknown at points."""
@@ -302,6 +302,6 @@ def scalar_estimates(posterior: Posterior, level: float = 0.95) -> dict[str, Est
         if posterior.summary.chains:
             ends = np.quantile(part.samples, shares, axis=1, method="weibull")
         rows = (np.exp(ends) if space.positive else ends).T.tolist()
-        for region, (low, median, high) in zip(space.regions or [""], rows, strict=True):
-            estimates[dotted(name, region)] = Estimate(median, (low, high) if low < high else None)
+        for key, (low, median, high) in zip(number_names(name, space), rows, strict=True):
+            estimates[key] = Estimate(median, (low, high) if low < high else None)
     return estimates

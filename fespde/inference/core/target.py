@@ -138,6 +138,10 @@ class Point:
         change = self._product(self.prediction.tangent, step[:, None])[:, 0]
         return self.errors - self.target.likelihood.gains(self.values) * change
 
+    def residual_at(self, errors: Array) -> Array:
+        """That of other errors, in this point's quadratic model."""
+        return self.residual + self.quadratic.weights @ (errors - self.errors)
+
     @property
     def misfit(self) -> float:
         """The root mean square of the residual: about 1 when the data are fitted to their noise."""

@@ -10,12 +10,10 @@ from ...errors import InputError
 from ...linalg.parallel import Array
 from ...models.noise_law import NoiseLaw
 from ...models.observations import Observations
-from ...models.protocol import Model
+from ...models.protocol import Factory, Model
 from ..core.posterior import Posterior
 from ..core.summary import Fit
 from .predictive import Predictive, Signal, learned_noise, signals
-
-Factory = Callable[[Any, Sequence[Observations]], Model]
 
 
 @dataclass(frozen=True, eq=False)

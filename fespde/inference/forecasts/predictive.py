@@ -11,7 +11,7 @@ from mpi4py import MPI
 from scipy import special
 
 from ...errors import InputError
-from ...fem.unknowns import blocks_of
+from ...fem.unknowns import field_quantities
 from ...linalg.parallel import Array
 from ...models.likelihood import Likelihood
 from ...models.noise_law import NoiseLaw
@@ -40,7 +40,7 @@ def signals(posterior: Posterior, model: Model) -> list[Signal]:
     """That of each of the model's sets. Collective."""
     posterior = posterior.on(model.space)
     centres, spread = _pushed(posterior, model)
-    fields = {"field", *(block.name for block in blocks_of(model.space) if block.is_field)}
+    fields = field_quantities(model.space)
     found, end = [], 0
     for each in model.observations:
         rows = slice(end, end := end + each.size)

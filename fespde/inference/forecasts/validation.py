@@ -12,11 +12,12 @@ from ...errors import InputError, SolveError, unknown_name
 from ...linalg.parallel import Array, Indices
 from ...models.noise_law import NoiseLaw
 from ...models.observations import Observations
+from ...models.protocol import Factory
 from ...priors.base.non_gaussian import AnyPrior
 from ..core.method import Method
 from ..core.posterior import Posterior
 from ..infer import infer
-from .forecast import Factory, built, left_out
+from .forecast import built, left_out
 from .predictive import Predictive, learned_noise, signals
 from .scores import LEVEL, HeldOut, Score
 

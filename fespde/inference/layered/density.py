@@ -81,8 +81,7 @@ class Density:
         """`start` is the `fields` of a fit nearby."""
         noise, theta = self.split(position)
         values, (rarities, pulls, _) = self.hyperprior.at(theta), self.hyperprior.terms(theta)
-        prior = self.prior.with_range(values["range"]) if "range" in values else self.prior
-        hidden = prior.updated(values).unfold(noise.ravel())
+        hidden = self._prior_under(values).unfold(noise.ravel())
         likelihood, layout = self.target.likelihood.updated(values), self.target.layout
         point = model.point.under(replace(self.target, prior=hidden.top, likelihood=likelihood))
         fit = model.fit(point, start)
@@ -167,5 +166,8 @@ class Density:
         """The top layer after a change to the last hidden layer's noise, under other values."""
         noise = self.split(trial.position)[0].copy()
         noise[:, -1] += change
+        return self._prior_under(values).given(noise.ravel())
+
+    def _prior_under(self, values: Mapping[str, float]) -> Deep:
         prior = self.prior.with_range(values["range"]) if "range" in values else self.prior
-        return prior.updated(values).given(noise.ravel())
+        return prior.updated(values)

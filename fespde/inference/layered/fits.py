@@ -131,7 +131,7 @@ class HeldModel:
         )
 
     def _by_probes(self, point: Point, data: Array, start: Array | None) -> Fit:
-        covariance = Covariance(point.linearised(), self.preconditioner(point), solve_error(point))
+        covariance = iterated(point, self.preconditioner(point))
         x = np.zeros((self.space.layout.size, 1 + PROBES))
         if start is not None:
             x[:, 0], x[:, 1:] = start[:, 0] - point.target.prior.mean, start[:, 1:]
@@ -190,9 +190,10 @@ def sensitivity(layer: Layer, noises: Array) -> Array:
     return Coloured(layer, noises).adjoint(layer.whiten_transposed(noises))[0]
 
 
-def solve_error(point: Point) -> float:
-    """What iterative solves may leave: 0.03 stds in each direction that the data can inform."""
-    return 0.03 * float(np.sqrt(min(len(point.values), point.target.layout.global_size)))
+def iterated(point: Point, preconditioner: Operator) -> Covariance:
+    """Σ by solves that may leave 0.03 stds in each direction that the data can inform."""
+    error = 0.03 * float(np.sqrt(min(len(point.values), point.target.layout.global_size)))
+    return Covariance(point.linearised(), preconditioner, error)
 
 
 def top_layer(point: Point) -> DeepTop:

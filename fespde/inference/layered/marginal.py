@@ -4,20 +4,19 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from ...linalg.parallel import Operator
 from ...models.protocol import Model
 from ...priors.base.non_gaussian import AnyPrior, Layered
 from ...priors.layered.deep import Deep
 from ..checks.checks import curvature_checks
 from ..core.method import ErrorBars, Outcome, require_valid
 from ..core.run import Run
-from ..core.target import Point, Target
+from ..core.target import Target
 from ..gaussian.covariance import Covariance, invert
 from ..gaussian.error_bars import gauss_newton_error_bars
 from ..gaussian.mixture import Component, mixed
 from ..learning.evidence import evidence
 from .density import Density
-from .fits import solve_error, top_layer
+from .fits import iterated, top_layer
 from .method import LayerMethod
 from .search import STAGE, Best, Searcher
 
@@ -53,7 +52,7 @@ class MarginalLaplace(LayerMethod):
         best = Searcher(density, run, self.tolerance).search(self.max_iterations)
         point, known, samples = best.point, None, self.samples
         if best.model.form == "iterative":
-            known, samples = _iterated(point, best.trial.fit.preconditioner), samples or 64
+            known, samples = iterated(point, best.trial.fit.preconditioner), samples or 64
         bars, covariance = gauss_newton_error_bars(point, run, samples, known)
         checks, held_out = curvature_checks(point, point.gradient, covariance, bars)
         if self.integrate:
@@ -61,10 +60,6 @@ class MarginalLaplace(LayerMethod):
                 bars = _widened(density, best, covariance, bars, run)
         converged, fields = run.stages[STAGE].converged, top_layer(point).fields
         return Outcome(point, bars, converged, checks=checks, fields=fields, held_out=held_out)
-
-
-def _iterated(point: Point, preconditioner: Operator) -> Covariance:
-    return Covariance(point.linearised(), preconditioner, solve_error(point))
 
 
 def _widened(
@@ -88,7 +83,7 @@ def _widened(
         top = density.layer_at(trial, sign * changes[:, pair], values)
         at = held.under(replace(target.updated(values), prior=top))
         if model.form == "iterative":
-            inverse = _iterated(at, model.preconditioner(at))
+            inverse = iterated(at, model.preconditioner(at))
         else:
             inverse = invert(at.linearised(), rng)
         step = -inverse.solve(at.gradient[:, None])

@@ -65,7 +65,7 @@ def evidence(
     step = -covariance.solve(point.gradient[:, None])
     fit = (point.field - prior.mean)[:, None] + step
     errors = point.errors_after(step[:, 0])
-    residual = point.residual + point.quadratic.weights @ (errors - point.errors)
+    residual = point.residual_at(errors)
     traces = covariance.traces(rng)
 
     # Each value has a score, and a vector t in data space with information tᵀ(I + JCJᵀ)⁻¹t.
@@ -86,11 +86,7 @@ def evidence(
             change = derivative(fit)
             score[i] = (traces.roughness(derivative) - layout.dot(fit, change)[0]) / 2
             T[:, i] = -point.tangent(prior.covariance(change))[:, 0] / np.sqrt(2)
-    # As a sum of squares, which errors of the solves cannot make indefinite.
-    explained = covariance.solve(point.adjoint(T))
-    left = T - point.tangent(explained)
-    information = left.T @ left + layout.gram(explained, prior.precision(explained))
-
+    information = information_of(T, point, covariance)[0]
     if target.likelihood.unknown_noise and np.abs(residual).max() < 1e-8:
         score[:] = 0  # the mean alone fits exactly, so no scale has an optimum
     # Where the data vary far less than expected, the curvature is about twice the slope.
@@ -102,6 +98,15 @@ def evidence(
     coordinates = hyperprior.coordinates(target.learned)
     _, slope, curvature = hyperprior.terms(coordinates)
     return Evidence(hyperprior, coordinates, score - slope, information + np.diag(curvature + bend))
+
+
+def information_of(T: Array, point: Point, covariance: Covariance) -> tuple[Array, Array]:
+    """Tᵀ(I + JCJᵀ)⁻¹T, and the fields that best explain the columns of T."""
+    target, explained = point.target, covariance.solve(point.adjoint(T))
+    # As a sum of squares, which errors of the solves cannot make indefinite.
+    left = T - point.tangent(explained)
+    roughness = target.layout.gram(explained, target.prior.precision(explained))
+    return left.T @ left + roughness, explained
 
 
 def _noise_derivatives(

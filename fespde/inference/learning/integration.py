@@ -14,7 +14,7 @@ from ..core.run import Run
 from ..core.target import Point
 from ..gaussian.covariance import LOW_RANK_BYTES, MOST_RANK, Covariance, SparseCovariance, invert
 from ..gaussian.mixture import Component, mixed
-from .evidence import evidence
+from .evidence import evidence, information_of
 from .hyperprior import Hyperprior
 
 PINNED = 0.1  # a std of each coordinate below which the values count as known
@@ -86,14 +86,9 @@ def _best_fit(point: Point, covariance: Covariance, hyperprior: Hyperprior) -> _
         [hyperprior.spreads[k] * prior.learned[k].indicator(prior.space) for k in names]
     )
     T = point.tangent(ones)
-    absorbed = covariance.solve(point.adjoint(T))
-    left = T - point.tangent(absorbed)
-    information = left.T @ left + target.layout.gram(absorbed, prior.precision(absorbed))
+    information, absorbed = information_of(T, point, covariance)
     root = np.linalg.inv(np.linalg.cholesky(information + np.diag(curvatures[own])))
-    residual = point.residual + point.quadratic.weights @ (errors - point.errors)
-    score, levels = (
-        root @ (T.T @ residual - slopes[own]),
-        target.constrain(ones - absorbed) @ root.T,
-    )
+    score = root @ (T.T @ point.residual_at(errors) - slopes[own])
+    levels = target.constrain(ones - absorbed) @ root.T
     cost -= score @ score / 2 + np.log(root.diagonal()).sum()
     return _Fit(step + levels @ score, levels, cost)

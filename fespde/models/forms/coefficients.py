@@ -12,7 +12,7 @@ from scipy import sparse
 
 from ...errors import InputError, unknown_name
 from ...fem.probe import Probe
-from ...fem.unknowns import Scalars, TensorSpace, Unknowns, blocks_of, dotted
+from ...fem.unknowns import Scalars, TensorSpace, Unknowns, blocks_of, dotted, main_block
 from ...linalg.matrices import multiply, to_petsc
 from ...linalg.parallel import Array, Indices, Layout
 from ..observations import Observations
@@ -80,10 +80,8 @@ class Coefficients:
             self.argument: Any = Named(named)
         else:
             self.argument = self._add("", space, slice(None))
-        blocks = blocks_of(space)
-        main = max(blocks, key=lambda block: block.is_field)
         if "field" not in self.quantities:
-            self.quantities["field"] = self.quantities[main.name]
+            self.quantities["field"] = self.quantities[main_block(space).name]
         self.functions = list(self._maps)
 
     def _add(self, name: str, space: Any, rows: slice) -> Any:

@@ -6,22 +6,20 @@ from dataclasses import replace
 from typing import Self
 
 import numpy as np
-from firedrake.petsc import PETSc
 from mpi4py import MPI
-from scipy import sparse
 
 from ...errors import InputError
 from ...fem.mesh import Mesh
 from ...fem.unknowns import Scalars
-from ...linalg.matrices import to_petsc
-from ...linalg.parallel import Array, scale_rows
+from ...linalg.parallel import Array
 from ..base.protocol import Hyperparameter, revised
+from ..base.uncorrelated import Uncorrelated
 
 LOG_STD = 3.0  # 95% lie within a factor of 360
 ByRegion = float | Mapping[str, float] | None
 
 
-class Scalar:
+class Scalar(Uncorrelated):
     """One number for the whole domain: normal, or log-normal if it is `positive`.
 
     median: in the number's own units. Left out, it is the value that fits the data best.
@@ -29,6 +27,8 @@ class Scalar:
         the data decide: 3 for a logarithm, and otherwise ten times what the data could call for.
     comm: the ranks that share the model, if no other unknown lies on a mesh.
     """
+
+    space: Scalars
 
     def __init__(
         self,
@@ -42,7 +42,6 @@ class Scalar:
 
     def _describe(self, space: Scalars, median: ByRegion, std: ByRegion) -> None:
         self.space, self.learned = space, dict[str, Hyperparameter]()
-        self.vague = std is None
         self.guessed = {"median": Hyperparameter(0.0, "level")} if median is None else {}
         if std is None and not space.positive:
             self.guessed["std"] = Hyperparameter(1.0, "amplitude")
@@ -73,21 +72,6 @@ class Scalar:
 
     def variance(self) -> Array:
         return self._own("std", self._std) ** 2
-
-    def precision(self, fields: Array) -> Array:
-        return scale_rows(1 / self.variance(), fields)
-
-    def covariance(self, fields: Array) -> Array:
-        return scale_rows(self.variance(), fields)
-
-    def sample(self, rng: np.random.Generator, count: int) -> Array:
-        noise = self.space.white_noise(rng, count)
-        return self.mean[:, None] + scale_rows(np.sqrt(self.variance()), noise)
-
-    def precision_matrix(self) -> PETSc.Mat:
-        own, size = self.space.numbering, self.space.layout.size
-        rows = sparse.csr_array((1 / self.variance(), (own, own)), (size, self.space.unknowns))
-        return to_petsc(self.space.comm, rows, size)
 
 
 class Zones(Scalar):
