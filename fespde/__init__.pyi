@@ -42,6 +42,8 @@ from .models.observations import Observations as Observations
 from .models.pde import PDE as PDE
 from .models.protocol import Model as Model
 from .models.protocol import Prediction as Prediction
+from .models.survey.survey import Survey as Survey
+from .models.survey.terms import Term as Term
 from .models.taylor import taylor_test as taylor_test
 from .models.transient import Transient as Transient
 from .priors.base.protocol import Prior as Prior

@@ -1,0 +1,1 @@
+"""Models with many sources, whose Jacobian follows by reciprocity."""

@@ -1,0 +1,35 @@
+"""Time, as a weighted sum of steady problems with real shifts."""
+
+import math
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from ...errors import InputError
+from ...linalg.parallel import Array
+
+_SHIFTS_A_DECADE = 4
+
+
+def step_response(lags: ArrayLike) -> tuple[Array, Array]:
+    """The shifts, and a row of weights for each time since a unit source began.
+
+    A mode that decays at the rate λ has reached (1 − exp(−λt)) / λ, and Σ wₖ / (λ + sₖ) is fitted
+    to that for every λ ≥ 0. The weights are zero until the source begins, so that rates superpose.
+    """
+    times = np.ravel(np.asarray(lags, float))
+    if not np.isfinite(times).all() or not np.any(times > 0):
+        raise InputError("the times must be finite, and some must come after the source begins.")
+    distinct, which = np.unique(times[times > 0], return_inverse=True)
+    low, high = 0.3 / distinct[-1], 6 / distinct[0]
+    shifts = np.geomspace(low, high, 4 + math.ceil(_SHIFTS_A_DECADE * math.log10(high / low)))
+    rates = np.geomspace(1e-3 * low, 1e3 * high, 20 * len(shifts))
+
+    def fitted(time: float) -> Array:
+        shares = (rates / -np.expm1(-rates * time))[:, None] / (rates[:, None] + shifts)
+        sizes = np.linalg.norm(shares, axis=0)
+        return np.asarray(np.linalg.lstsq(shares / sizes, np.ones(len(rates)), 1e-9)[0] / sizes)
+
+    weights = np.zeros((len(times), len(shifts)))
+    weights[times > 0] = np.array([*map(fitted, distinct)])[which]
+    return shifts, weights

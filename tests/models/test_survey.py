@@ -1,0 +1,137 @@
+import firedrake as fd
+import numpy as np
+import pytest
+from scipy import linalg, special
+
+import fespde
+
+POLES = np.array([[0.31, 0.42], [0.72, 0.55], [0.5, 0.81]])
+TIMES = np.geomspace(0.01, 3, 6)
+
+
+def stiffness(u, v):
+    return fd.inner(fd.grad(u), fd.grad(v)) * fd.dx
+
+
+def mass(u, v):
+    return u * v * fd.dx
+
+
+def campaign(solver=None):
+    """Pole 0 pumps at the rate 1 until time 0.5, and poles 1 and 2 are read."""
+    field = fespde.FieldSpace(fespde.rectangle([[0, 1], [0, 1]], 8))
+    space = fespde.Joint(T=fespde.Matern(field), S=fespde.Scalar(1.0, 1.0, positive=True)).space
+    V = fd.FunctionSpace(field.mesh.domain, "CG", 2)
+    times, rows = np.tile(TIMES, 2), np.arange(12)
+    shifts, weights = fespde.Survey.step_response([*times, *(times - 0.5)])
+    weights[12:] *= -1
+    readings = np.tile(rows, 2), np.zeros(24, int), np.tile(1 + rows // 6, 2), weights
+    terms = [fespde.Term(stiffness, {"T": 1}), fespde.Term(mass, {"S": 1}, shifted=True)]
+    data, held = [fespde.Observations(None, np.ones(12))], [fd.DirichletBC(V, 0, 1)]
+    model = fespde.Survey(
+        space, data, V, terms, POLES, readings, shifts=shifts, held=held, solver=solver
+    )
+    return model, V, space.interpolate({"T": lambda x: x[:, 0] - 2 * x[:, 1], "S": 2.0})
+
+
+def outcome(solver=None):
+    model, _, x = campaign(solver)
+    prediction = model.predict(x)
+    slope = prediction.tangent(x[:, None])[:, 0]
+    return prediction.values, slope, fespde.taylor_test(model, x)
+
+
+@pytest.mark.parametrize("decades", [0, 2, 6])
+def test_the_shifts_give_every_mode_at_every_time(decades):
+    times, rates = np.logspace(0, decades, 9), np.logspace(-14, 8, 500)
+    shifts, weights = fespde.Survey.step_response(times)
+    exact = -np.expm1(-np.outer(times, rates)) / rates
+    np.testing.assert_allclose(weights @ (1 / (shifts[:, None] + rates)), exact, rtol=1e-3)
+
+
+def test_pumping_and_recovery_match_dense_eigenmodes():
+    model, V, x = campaign()
+    X, u, v = fd.SpatialCoordinate(V.mesh()), fd.TrialFunction(V), fd.TestFunction(V)
+    T = fd.Function(fd.FunctionSpace(V.mesh(), "DG", 0)).interpolate(fd.exp(X[0] - 2 * X[1]))
+    free = np.setdiff1d(np.arange(V.dim()), fd.DirichletBC(V, 0, 1).nodes)
+    forms = T * fd.inner(fd.grad(u), fd.grad(v)) * fd.dx, mass(u, v)
+    K, M = (fd.assemble(form).petscmat[:, :][np.ix_(free, free)] for form in forms)
+    rates, modes = linalg.eigh(K, 2 * M)
+    at = fespde.Probe(V, POLES).matrix[:, free] @ modes
+    on, off = (
+        -np.expm1(-np.outer(rates, t.clip(0))) / rates[:, None] for t in (TIMES, TIMES - 0.5)
+    )
+    exact = ((at[1:] * at[0]) @ (on - off)).ravel()
+    np.testing.assert_allclose(model.predict(x).values, exact, atol=1e-3 * exact.max())
+
+
+def test_theis():
+    field = fespde.FieldSpace(fespde.rectangle([[-200, 200], [-200, 200]], 32))
+    V, times = fd.FunctionSpace(field.mesh.domain, "CG", 2), np.geomspace(20, 600, 10)
+    shifts, weights = fespde.Survey.step_response(times)
+    terms = [fespde.Term(stiffness, {"field": 1}), fespde.Term(mass, shifted=True)]
+    readings = np.arange(10), [0] * 10, [1] * 10, weights
+    data = [fespde.Observations(None, np.ones(10))]
+    model = fespde.Survey(field, data, V, terms, [[0, 0], [50, 0]], readings, shifts=shifts)
+    theis = special.exp1(50**2 / (4 * 10 * times)) / (4 * np.pi * 10)
+    found = model.predict(field.interpolate(np.log(10))).values
+    np.testing.assert_allclose(found, theis, atol=0.01 * theis.max())
+
+
+@pytest.mark.parametrize("cell", ["quadrilateral", "tetrahedron"])
+def test_a_steady_survey_with_a_leaky_side_matches_dense_algebra(cell):
+    d = 2 if cell == "quadrilateral" else 3
+    mesh = (fespde.rectangle if d == 2 else fespde.box)([[0, 1]] * d, 3, cell)
+    field, poles = fespde.FieldSpace(mesh, 0), np.column_stack([POLES, [0.2, 0.5, 0.7]])[:, :d]
+    V, x = fd.FunctionSpace(mesh.domain, "CG", 2), field.interpolate(lambda p: p[:, 0] - p[:, 1])
+    terms = [fespde.Term(stiffness, {"field": -1}), fespde.Term(lambda u, v: u * v * fd.ds(1))]
+    readings = [0, 0], [0, 0], [1, 2], [[1.0], [-1.0]]
+    model = fespde.Survey(field, [fespde.Observations(None, [1.0])], V, terms, poles, readings)
+    u, v, P = fd.TrialFunction(V), fd.TestFunction(V), fespde.Probe(V, poles).matrix.toarray()
+    form = field.function(np.exp(-x)) * fd.inner(fd.grad(u), fd.grad(v)) * fd.dx + u * v * fd.ds(1)
+    exact = (P[1] - P[2]) @ np.linalg.solve(fd.assemble(form).petscmat[:, :], P[0])
+    np.testing.assert_allclose(model.predict(x).values, [exact], rtol=1e-9)
+
+
+def test_laplace_finds_the_two_numbers_that_made_the_readings():
+    V = fd.FunctionSpace(fespde.rectangle([[0, 1], [0, 1]], 8).domain, "CG", 2)
+    vague = fespde.Scalar(1.0, 2.0, positive=True)
+    prior, (shifts, weights) = fespde.Joint(T=vague, S=vague), fespde.Survey.step_response(TIMES)
+    terms = [fespde.Term(stiffness, {"T": 1}), fespde.Term(mass, {"S": 1}, shifted=True)]
+
+    def model(values):
+        data, readings = fespde.Observations(None, values, noise=1e-3), (range(6), [0] * 6, [1] * 6)
+        return fespde.Survey(
+            prior.space, [data], V, terms, POLES, (*readings, weights), shifts=shifts
+        )
+
+    truth = np.log([0.3, 2.0])
+    posterior = fespde.infer(prior, model(model(np.ones(6)).predict(truth).values))
+    assert posterior.summary.converged
+    np.testing.assert_allclose(posterior.mean, truth, atol=1e-3)
+
+
+@pytest.mark.parametrize("solver", ["cholesky", "multigrid"])
+def test_three_ranks_agree_with_one_and_the_derivatives_are_right(on_ranks, solver):
+    alone, shared = outcome(), on_ranks(3, outcome, solver)
+    for one, three in zip(alone[:2], shared[:2], strict=True):
+        np.testing.assert_allclose(three, one, atol=1e-6 * np.abs(one).max())
+    assert min(alone[2], shared[2]) > 1.9
+
+
+@pytest.mark.parametrize(
+    ("change", "message"),
+    [
+        ({"terms": [fespde.Term(stiffness)]}, "nothing holds"),
+        ({"terms": [fespde.Term(lambda u, v: u.dx(0) * v * fd.dx)]}, "symmetric"),
+        ({"terms": [fespde.Term(mass, {"feild": 1})]}, "feild"),
+        ({"readings": ([0], [0], [3], [[1.0]])}, "receivers are whole numbers from 0 to 2"),
+        ({"readings": ([0], [0], [1], [[1.0, 2.0]])}, "1 finite weight"),
+    ],
+)
+def test_bad_input_is_named(change, message):
+    field = fespde.FieldSpace(fespde.rectangle([[0, 1], [0, 1]], 2))
+    V, data = fd.FunctionSpace(field.mesh.domain, "CG", 2), [fespde.Observations(None, [1.0])]
+    given = {"terms": [fespde.Term(mass)], "readings": ([0], [0], [1], [[1.0]])} | change
+    with pytest.raises(fespde.InputError, match=message):
+        fespde.Survey(field, data, V, poles=POLES, **given)
