@@ -4,6 +4,7 @@ import codecs
 import difflib
 import re
 from pathlib import Path
+from typing import TextIO
 
 from .errors import InputError
 
@@ -49,3 +50,9 @@ def decode(path: Path, content: bytes) -> str:
         raise InputError(f"{path}: is damaged, or no text file. Save it again as text.")
     text = text.replace("\ufeff", "").rstrip("\x1a")
     return re.sub(r"\r+\n|\r", "\n", text) if "\r" in text else text
+
+
+def write_line(stream: TextIO, line: str) -> None:
+    """In one write: mpirun joins half a line to the next output, even of the other stream."""
+    stream.write(f"{line}\n")
+    stream.flush()

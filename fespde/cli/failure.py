@@ -8,6 +8,7 @@ from collections.abc import Callable
 from typing import Any
 
 from ..errors import InputError, SolveError
+from ..text import write_line
 
 _RANK_VARIABLES = ("OMPI_COMM_WORLD_RANK", "PMIX_RANK", "PMI_RANK")
 # Seconds that a failed rank waits for the others to fail too.
@@ -60,10 +61,10 @@ class _Ranks:
         if self.comm is not None and not self._all_failed():
             # The others wait in some collective call, which only an abort can end.
             time.sleep(min(0.5 * self.rank, _PATIENCE))  # the lowest failed rank speaks
-            print(f"On rank {self.rank}: {message}", file=sys.stderr, flush=True)
+            write_line(sys.stderr, f"On rank {self.rank}: {message}")
             self.comm.Abort(status)
         if self.rank == 0:
-            print(message, file=sys.stderr, flush=True)
+            write_line(sys.stderr, message)
         # The launcher kills all ranks as soon as one exits with a failure.
         if self.comm is not None:
             self.comm.Barrier()

@@ -11,18 +11,19 @@ from mpi4py import MPI
 
 from ..errors import InputError, unknown_name
 from ..files.tables.tables import to_csv
+from ..text import write_line
 
 PICTURES = (".png", ".pdf", ".svg")
 
 
 def say(line: str) -> None:
     if MPI.COMM_WORLD.rank == 0:
-        print(line, flush=True)
+        write_line(sys.stdout, line)
 
 
 def warn(messages: Iterable[str]) -> None:
     for message in messages if MPI.COMM_WORLD.rank == 0 else ():
-        print(f"Warning: {message}", file=sys.stderr, flush=True)
+        write_line(sys.stderr, f"Warning: {message}")
 
 
 def print_table(columns: Mapping[str, Any]) -> None:

@@ -9,6 +9,8 @@ from mpi4py import MPI
 from rich.console import Console
 from rich.progress import BarColumn, MofNCompleteColumn, Progress, TextColumn, TimeElapsedColumn
 
+from ...text import write_line
+
 Record = Mapping[str, float]
 Callback = Callable[[str, Record], None]
 _SECONDS_BETWEEN_LINES = 10.0
@@ -66,4 +68,4 @@ class _Lines:
             self.last = now
             count = f"{stage}: {record['iteration']:.0f} of at most {record['limit']:.0f}"
             line = ", ".join(filter(None, [count, _state(record)]))
-            print(f"[{now - self.start:4.0f} s] {line}", file=sys.stderr, flush=True)
+            write_line(sys.stderr, f"[{now - self.start:4.0f} s] {line}")
