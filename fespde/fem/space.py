@@ -10,6 +10,7 @@ from firedrake import ds, dx, grad, inner
 from firedrake.petsc import PETSc
 
 from ..errors import InputError
+from ..linalg.matrices import scaled
 from ..linalg.parallel import Array, Indices, Layout, on_root, total
 from ..linalg.random import keyed_normal
 from .mesh import Mesh
@@ -122,6 +123,14 @@ class FieldSpace:
             diagonal = np.array(self.mass.getDiagonal().array_r)
             weights = diagonal * total(self.comm, weights.sum()) / total(self.comm, diagonal.sum())
         return weights
+
+    @cached_property
+    def cell_means(self) -> PETSc.Mat:
+        """The map from a field to its mean in each cell, as a field of degree 0."""
+        u = firedrake.TrialFunction(self.function_space)
+        v = firedrake.TestFunction(firedrake.FunctionSpace(self.mesh.domain, "DG", 0))
+        integrals = firedrake.assemble(u * v * self.dx, mat_type="aij").petscmat
+        return scaled(integrals, 1 / integrals.getRowSum().array, 1.0)
 
     @cached_property
     def volume(self) -> float:

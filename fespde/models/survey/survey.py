@@ -96,16 +96,14 @@ class Survey:
             raise SolveError(f"a coefficient's logarithm is NaN or beyond ±{_LARGEST_LOG:g}.")
         return Tabulated(_Responses(self, [np.exp(x) for x in logs]), self.space.layout)
 
-    def _solve(self, entries: Array) -> Array:
+    def _solve(self, entries: Array, loads: Array) -> Array:
         """Each pole's response, on this rank's nodes and their ghosts."""
-        cells, loads = self._cells, self._probe.T.toarray(order="C")
-        A = cells.assembled(entries)
+        cells, A = self._cells, self._cells.assembled(entries)
         if self._analysis:
-            return cells.ghosts.extend(
-                Cholesky(cells.ghosts.layout, A, self._analysis).solve(loads)
-            )
-        responses = DefiniteMatrix(cells.comm, A).solve(loads, 1e-12)
-        return cells.ghosts.extend(responses * cells.free[:, None])
+            responses = Cholesky(cells.ghosts.layout, A, self._analysis).solve(loads)
+        else:
+            responses = DefiniteMatrix(cells.comm, A).solve(loads, 1e-12) * cells.free[:, None]
+        return cells.ghosts.extend(responses)
 
 
 class _Responses:
@@ -114,8 +112,9 @@ class _Responses:
     def __init__(self, survey: Survey, coefficients: Sequence[Array]) -> None:
         self._survey, self._coefficients = survey, coefficients
         self._fields, readings = [], []
+        loads = survey._probe.T.toarray(order="C")
         for entries in self._entries(coefficients):
-            U = survey._solve(entries)
+            U = survey._solve(entries, loads)
             self._fields.append((U[:, survey._receivers], U[:, survey._sources]))
             read = survey._probe @ self._fields[-1][1][: survey._cells.ghosts.size]
             readings.append(read[survey._receivers])

@@ -47,6 +47,19 @@ class CellMatrices:
         distinct, self._slots = np.unique(keys.ravel(), return_inverse=True)
         self.rows, self.columns = np.divmod(distinct, size)
         self._starts = np.searchsorted(self.rows, np.arange(size + 1))
+        self._plan_assembly()
+
+    def _plan_assembly(self) -> None:
+        """Which entries count, the rank that each goes to, and the places of those that arrive."""
+        ghosts, free = self.ghosts, self.ghosts.extend(self.free)
+        i, j = ghosts.numbers[self.rows], ghosts.numbers[self.columns]
+        owners = np.searchsorted(ghosts.layout.offsets, i, side="right") - 1
+        self._kept = free[self.rows] * free[self.columns]
+        self._sent = [np.flatnonzero(owners == rank) for rank in range(self.comm.size)]
+        diagonal = ghosts.numbers[: ghosts.size]
+        parts = [*self.comm.alltoall([(i[k], j[k]) for k in self._sent]), (diagonal, diagonal)]
+        i, j = map(np.concatenate, zip(*parts, strict=True))
+        self._places = i - ghosts.start, j
 
     def of(self, term: Term) -> sparse.csc_array:
         """The map from the cells' coefficients to the entries at `rows` and `columns`."""
@@ -69,15 +82,10 @@ class CellMatrices:
 
     def assembled(self, entries: Array) -> sparse.csr_array:
         """This rank's rows of the sum of all shares. A held node's is that of the identity."""
-        ghosts, free = self.ghosts, self.ghosts.extend(self.free)
-        i, j, own = ghosts.numbers[self.rows], ghosts.numbers[self.columns], np.arange(ghosts.size)
-        entries = entries * free[self.rows] * free[self.columns]
-        owners = np.searchsorted(ghosts.layout.offsets, i, side="right") - 1
-        masks = (owners == rank for rank in range(self.comm.size))
-        parts = self.comm.alltoall([(entries[m], i[m], j[m]) for m in masks])
-        parts.append((1 - self.free, own + ghosts.start, own + ghosts.start))
-        entries, i, j = map(np.concatenate, zip(*parts, strict=True))
-        return sparse.csr_array((entries, (i - ghosts.start, j)), (ghosts.size, ghosts.global_size))
+        entries = entries * self._kept
+        parts = [*self.comm.alltoall([entries[k] for k in self._sent]), 1 - self.free]
+        shape = self.ghosts.size, self.ghosts.global_size
+        return sparse.csr_array((np.concatenate(parts), self._places), shape)
 
 
 class OwnCells:
@@ -93,10 +101,7 @@ class OwnCells:
         if getattr(space, "mesh", None) and space.mesh.domain is not self.domain:
             raise InputError("the survey's function space must lie on the unknowns' mesh.")
         if isinstance(space, FieldSpace):
-            cells = fd.FunctionSpace(self.domain, "DG", 0)
-            form = fd.TrialFunction(space.function_space) * fd.TestFunction(cells) * space.dx
-            A = owned_rows(fd.assemble(form).petscmat)[self.numbers]
-            return sparse.csr_array(sparse.diags_array(1 / A.sum(axis=1)) @ A)
+            return owned_rows(space.cell_means)[self.numbers]
         if not space.positive:
             raise InputError(f"{block.name} multiplies a term, so give it positive=True.")
         zones = space.zones[1][self.numbers] if space.regions else np.zeros(count, int)

@@ -6,12 +6,11 @@ from dataclasses import dataclass
 from functools import cached_property
 from typing import Self
 
-import firedrake
 import numpy as np
 
 from ...errors import InputError
 from ...fem.space import FieldSpace
-from ...linalg.matrices import multiply, scaled
+from ...linalg.matrices import multiply
 from ...linalg.parallel import Array
 from ..base.non_gaussian import (
     AnyPrior,
@@ -33,10 +32,7 @@ class ByCell:
             raise InputError("ByCell averages a field's prior, as in ByCell(Matern(space)).")
         self.base, self.space, self.linear = base, FieldSpace(nodal.mesh, 0), is_linear(base)
         self.preferred_methods = () if self.linear else ("svi", "laplace")
-        u = firedrake.TrialFunction(nodal.function_space)
-        v = firedrake.TestFunction(self.space.function_space)
-        integrals = firedrake.assemble(u * v * nodal.dx, mat_type="aij").petscmat
-        self._matrix = scaled(integrals, 1 / integrals.getRowSum().array, 1.0)
+        self._matrix = nodal.cell_means
 
     @property
     def latent(self) -> Latent:
