@@ -1,0 +1,1 @@
+"""Groundwater flow to wells."""
