@@ -51,9 +51,11 @@ def method_name(method: Method) -> str:
 
 
 def default_method(prior: AnyPrior, model: Model) -> type[Method]:
-    """The first that suits, of those that the prior prefers."""
+    """The first that suits, of those that the prior prefers. A model may prefer some too."""
     usual = ("laplace",) if model.linear else ("svi", "laplace")
-    methods = (METHODS[name] for name in getattr(prior, "preferred_methods", ()) or usual)
+    wanted = getattr(model, "preferred_methods", ())
+    names = getattr(prior, "preferred_methods", ()) or (*wanted, *usual)
+    methods = (METHODS[name] for name in sorted(names, key=lambda name: name not in wanted))
     return next(method for method in methods if not method.refusal(prior, model))
 
 

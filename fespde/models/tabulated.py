@@ -8,10 +8,14 @@ from .protocol import Prediction
 # A sweep of a time loop assembles matrices at each step, at about the cost of this many columns.
 _OVERHEAD = 20
 _MOST_ENTRIES = 10**7
+_MOST_OFFERED = 2 * 10**8  # entries of a prediction's own table, which costs a few products
 
 
 class Tabulated:
-    """Forms all of J in one batch when the products so far have cost as much as that would."""
+    """Forms all of J in one batch when the products so far have cost as much as that would.
+
+    A prediction may have a cheaper way to its `table`.
+    """
 
     def __init__(self, prediction: Prediction, layout: Layout) -> None:
         self.values, self._prediction, self._layout = prediction.values, prediction, layout
@@ -30,6 +34,9 @@ class Tabulated:
     def _matrix(self, columns: int) -> Array | None:
         data, unknowns, own = len(self.values), self._layout.global_size, self._layout.owned
         self._spent += _OVERHEAD + columns
+        if hasattr(type(self._prediction), "table"):
+            pays = self._spent > _OVERHEAD + 2 and data * unknowns <= _MOST_OFFERED
+            return self._prediction.table if pays else None  # type: ignore[attr-defined]
         fewer = min(data, unknowns)
         pays = self._spent > _OVERHEAD + fewer and data * unknowns <= _MOST_ENTRIES
         if self._table is None and pays:

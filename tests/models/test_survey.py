@@ -38,6 +38,8 @@ def outcome(solver=None):
     model, _, x = campaign(solver)
     prediction = model.predict(x)
     slope = prediction.tangent(x[:, None])[:, 0]
+    tabled = prediction.tangent(np.column_stack([x] * 4))[:, 0]
+    np.testing.assert_allclose(tabled, slope, atol=1e-8 * np.abs(slope).max())
     return prediction.values, slope, fespde.taylor_test(model, x)
 
 
@@ -117,6 +119,62 @@ def test_three_ranks_agree_with_one_and_the_derivatives_are_right(on_ranks, solv
     for one, three in zip(alone[:2], shared[:2], strict=True):
         np.testing.assert_allclose(three, one, atol=1e-6 * np.abs(one).max())
     assert min(alone[2], shared[2]) > 1.9
+
+
+def bar(solver=None):
+    """A unit square of conductivity 2, between contacts of conductance 3 and 5 a unit length."""
+    field = fespde.FieldSpace(fespde.rectangle([[0, 1], [0, 1]], 4))
+    numbers = {"c": 2.0, "left": 3.0, "right": 5.0}
+    number = fespde.Scalar(1.0, 1.0, positive=True)
+    space = fespde.Joint(c=fespde.Matern(field), left=number, right=number).space
+    V, x = (
+        fd.FunctionSpace(field.mesh.domain, "CG", 2),
+        space.interpolate(numbers | {"c": np.log(2)}),
+    )
+    terms = [
+        fespde.Term(stiffness, {"c": 1}),
+        fespde.Term(lambda u, v: u * v * fd.ds(1), {"left": 1}, terminal=0),
+        fespde.Term(lambda u, v: u * v * fd.ds(2), {"right": 1}, terminal=1),
+    ]
+
+    def read(rows, sources, receivers, weights, **more):
+        data = [fespde.Observations(None, np.ones(max(rows) + 1))]
+        readings = rows, sources, receivers, np.transpose([weights])
+        model = fespde.Survey(space, data, V, terms, [[0.25, 0.5]], readings, solver=solver, **more)
+        assert fespde.taylor_test(model, x) > 1.9
+        return model.predict(x).values
+
+    closed = read([0] * 4, [1, 1, 2, 2], [1, 2, 1, 2], [1.0, -1.0, -1.0, 1.0])
+    rivers = read([0, 1, 3], [0, 1, 1], [1, 0, 2], [1.0] * 3, held=[0, 1])
+    bank = read([0, 1], [0, 3], [3, 1], [1.0] * 2, held=[fd.DirichletBC(V, 0, 2), 0])
+    return np.concatenate([closed, rivers, bank])
+
+
+@pytest.mark.parametrize("solver", [None, "multigrid"])
+def test_terminals_and_held_poles_obey_ohms_law(on_ranks, solver):
+    whole, near = 1 / 3 + 1 / 2 + 1 / 5, 1 / 3 + 0.25 / 2
+    share, to_the_bank = 1 - near / whole, 1 / 3 + 1 / 2
+    exact = [whole, share, share, 0, 1 / whole, near / to_the_bank, 1 / to_the_bank]
+    found = on_ranks(2, bar, solver) if solver is None else bar(solver)
+    np.testing.assert_allclose(found, exact, rtol=1e-8)
+
+
+def test_inner_lines_take_a_factor_for_each_shift():
+    field = fespde.FieldSpace(fespde.rectangle([[0, 1], [0, 1]], 3))
+    V, data = fd.FunctionSpace(field.mesh.domain, "CG", 2), [fespde.Observations(None, [1.0])]
+    u, v, P = fd.TrialFunction(V), fd.TestFunction(V), fespde.Probe(V, POLES).matrix
+    lines = fespde.Term(lambda u, v: fd.avg(u * v) * fd.dS, shifted=[2.0, 7.0])
+    readings, terms = ([0], [0], [1], [[1.0, 3.0]]), [fespde.Term(stiffness), lines]
+    model = fespde.Survey(field, data, V, terms, P, readings, shifts=[0, 1])
+    K, M = (fd.assemble(form).petscmat[:, :] for form in (stiffness(u, v), lines.form(u, v)))
+    q, r = P.toarray()[:2]
+    exact = r @ np.linalg.solve(K + 2 * M, q) + 3 * r @ np.linalg.solve(K + 7 * M, q)
+    np.testing.assert_allclose(model.predict(field.interpolate(0.0)).values, [exact], rtol=1e-9)
+
+
+def test_an_infinite_lag_is_the_steady_state():
+    shifts, weights = fespde.Survey.step_response([np.inf, 2.0, -1.0])
+    np.testing.assert_allclose(weights @ (1 / (shifts + 3)), [1 / 3, (1 - np.exp(-6)) / 3, 0], 1e-3)
 
 
 @pytest.mark.parametrize(

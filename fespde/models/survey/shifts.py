@@ -16,10 +16,15 @@ def step_response(lags: ArrayLike) -> tuple[Array, Array]:
 
     A mode that decays at the rate λ has reached (1 − exp(−λt)) / λ, and Σ wₖ / (λ + sₖ) is fitted
     to that for every λ ≥ 0. The weights are zero until the source begins, so that rates superpose.
+    An infinite lag is the steady state, which takes the shift 0.
     """
     times = np.ravel(np.asarray(lags, float))
-    if not np.isfinite(times).all() or not np.any(times > 0):
-        raise InputError("the times must be finite, and some must come after the source begins.")
+    if np.isnan(times).any() or not np.any(times > 0):
+        raise InputError("the times must be numbers, and some must come after the source begins.")
+    if (steady := times == np.inf).any():
+        times = np.where(steady, 0.0, times)
+        shifts, weights = step_response(times) if np.any(times > 0) else ([], times[:, None][:, :0])
+        return np.r_[0.0, shifts], np.column_stack([steady, weights])
     distinct, which = np.unique(times[times > 0], return_inverse=True)
     low, high = 0.3 / distinct[-1], 6 / distinct[0]
     shifts = np.geomspace(low, high, 4 + math.ceil(_SHIFTS_A_DECADE * math.log10(high / low)))

@@ -9,17 +9,16 @@ from scipy import sparse
 
 from ...errors import InputError, SolveError, unknown_name
 from ...fem.probe import Probe
-from ...linalg.direct.cholesky import Analysis, Cholesky
-from ...linalg.multigrid import DefiniteMatrix
-from ...linalg.parallel import Array, total
+from ...linalg.parallel import Array, Indices, total
 from ..observations import Observations
 from ..protocol import Prediction
 from ..tabulated import Tabulated
+from .responses import Plan, Responses, energies
 from .shifts import step_response
-from .terms import CellMatrices, Exponent, Term
+from .system import System
+from .terms import Exponents, Term, pieces_of
 
 _LARGEST_LOG = 200.0
-_MOST_FACTORED = {1: np.inf, 2: 1_100_000, 3: 60_000}  # nodes, by dimension
 
 
 class Survey:
@@ -29,15 +28,19 @@ class Survey:
 
     V: the state's space, of continuous scalar functions.
     terms: the `Term`s that add up to K and M.
-    poles: the points where sources and receivers lie.
+    poles: the points where sources and receivers lie, or a sparse matrix like `Probe.matrix` with
+        a row for each. The terminals follow them in number, and then the conditions of `held`.
     readings: (rows, sources, receivers, weights). Entry e adds the response between two poles to
         the datum `rows[e]`, with `weights[e]` for the shifts. Rows count through all the sets.
     shifts: the sₖ. For flow in time, `Survey.step_response` gives them and the weights.
-    held: `DirichletBC`s, on whose nodes the response is zero.
+    held: `DirichletBC`s and numbers of terminals, where the response is zero. As a source, a held
+        pole is raised to 1; as a receiver, it reads the flow that leaves there. In a closed body,
+        where nothing is held, the sources of a reading must add up to zero, and so its receivers.
     solver: by default "cholesky" where its factor fits on one rank, and else "multigrid".
     """
 
     linear = False
+    preferred_methods = ("laplace",)
     step_response = staticmethod(step_response)
 
     def __init__(
@@ -46,7 +49,7 @@ class Survey:
         observations: Sequence[Observations],
         V: Any,
         terms: Sequence[Term],
-        poles: ArrayLike,
+        poles: Any,
         readings: tuple[ArrayLike, ArrayLike, ArrayLike, ArrayLike],
         *,
         shifts: ArrayLike = (0.0,),
@@ -56,110 +59,108 @@ class Survey:
         if solver not in (None, "cholesky", "multigrid"):
             raise InputError(unknown_name("solver", solver, ["cholesky", "multigrid"]))
         self.space, self.observations = space, list(observations)
-        self._cells = cells = CellMatrices(V, held)
-        self._entries = [cells.of(term) for term in terms]
-        self._exponents = [Exponent(space, term, cells.cells) for term in terms]
         shifts = np.ravel(np.asarray(shifts, float))
         if not np.all(np.isfinite(shifts) & (shifts >= 0)):
             raise InputError("the shifts must be finite, and none negative.")
-        self._factors = np.where([term.shifted for term in terms], shifts[:, None], 1.0)
-        self._require_grounded()
+        terminals = {term.terminal for term in terms} - {None}
+        if terminals != set(range(len(terminals))):
+            raise InputError("number the terminals from 0, and leave none out.")
+        pieces = [pieces_of(term, V) for term in terms]
+        system = System(V, pieces, len(terminals), solver)
 
-        probe = Probe(V, poles)
-        self._probe = sparse.csr_array(probe.matrix @ sparse.diags_array(cells.free))
-        data, count = sum(each.size for each in observations), self._probe.shape[0]
-        rows, sources, receivers, weights = _checked(readings, data, count, len(shifts))
-        self._sources, sources = np.unique(sources, return_inverse=True)
-        self._receivers, receivers = np.unique(receivers, return_inverse=True)
-        self._shape = len(shifts), len(self._receivers), len(self._sources)
+        loads, levels = _poles(V, poles, len(terminals), held)
+        self._free = 1 - levels.sum(axis=1)
+        data = sum(each.size for each in observations)
+        rows, sources, receivers, weights = _checked(readings, data, loads.shape[1], len(shifts))
+        used, poles = np.unique([sources, receivers], return_inverse=True)
+        self._loads, self._levels = loads[:, used], levels[:, used]
+        (self._sources, sources), (self._receivers, receivers) = (
+            np.unique(each, return_inverse=True) for each in poles.reshape(2, -1)
+        )
+        shape = len(shifts), len(self._receivers), len(self._sources)
         k, rows = np.broadcast_arrays(np.arange(len(shifts)), rows[:, None])
-        columns = np.ravel_multi_index((k, receivers[:, None], sources[:, None]), self._shape)
-        entries = weights.ravel(), (rows.ravel(), columns.ravel())
-        self._weights = sparse.csr_array(entries, (data, np.prod(self._shape)))
+        columns = np.ravel_multi_index((k, receivers[:, None], sources[:, None]), shape)
+        entries = weights.ravel().astype(float), (rows.ravel(), columns.ravel())
+        self._plan = plan = Plan(
+            system,
+            Exponents(space, V.mesh(), terms, pieces),
+            np.repeat(np.arange(len(terms)), [len(own.cells) for own in pieces]),
+            np.array([term.factors(shifts) for term in terms]),
+            sparse.csr_array(entries, (data, np.prod(shape))),
+        )
+        plan.weights.eliminate_zeros()
+        grounding = np.array([system.floats(1.0 * (plan.terms == i)) for i in range(len(terms))])
+        floating = np.abs(plan.factors[~grounding]).sum(axis=0) == 0
+        if self._free.all() and floating.any():
+            if not floating.all() or not self._balanced(shape):
+                raise InputError(
+                    "nothing holds the response down. Give `held` or a term in u * v, or let each"
+                    " reading's sources add up to zero, and its receivers too."
+                )
+            self._free[0] = 0.0
 
-        fits = cells.ghosts.global_size <= _MOST_FACTORED[probe.points.shape[1]]
-        self._analysis = Analysis() if solver == "cholesky" or (fits and not solver) else None
-
-    def _require_grounded(self) -> None:
-        """A constant response must cost something, or the sources have nowhere to go."""
-        comm = self._cells.comm
-        if total(comm, np.sum(1 - self._cells.free)):
-            return
-        sums = total(comm, [[A.data.sum(), np.abs(A.data).sum()] for A in self._entries])
-        if np.any(self._factors @ (sums[:, 0] > 1e-12 * sums[:, 1]) == 0):
-            raise InputError("nothing holds the response down. Give `held`, or a term in u * v.")
+    def _balanced(self, shape: tuple[int, int, int]) -> bool:
+        """Whether the readings are the same whichever node is grounded."""
+        net, W = self._loads.sum(axis=0), self._plan.weights.tocoo()
+        k, r, s = np.unravel_index(W.col, shape)
+        sums = [
+            sparse.csr_array((W.data * net[summed], (W.row, other * shape[0] + k)))
+            for summed, other in ((self._sources[s], r), (self._receivers[r], s))
+        ]
+        size = abs(W).sum(axis=1) * abs(self._loads).sum(axis=0).max()
+        return all(np.all(abs(each).sum(axis=1) <= 1e-9 * size[: each.shape[0]]) for each in sums)
 
     def predict(self, field: Array, tolerance: float = 1e-10) -> Prediction:
         """Always to round-off: the shifts' weights nearly cancel, and magnify a solve's error."""
-        logs = [exponent(field) for exponent in self._exponents]
-        if total(self._cells.comm, not all(np.all(np.abs(x) < _LARGEST_LOG) for x in logs)):
+        plan, system, logs = self._plan, self._plan.system, self._plan.exponents(field)
+        if total(system.comm, not np.all(np.abs(logs) < _LARGEST_LOG)):
             raise SolveError(f"a coefficient's logarithm is NaN or beyond ±{_LARGEST_LOG:g}.")
-        return Tabulated(_Responses(self, [np.exp(x) for x in logs]), self.space.layout)
+        shares = plan.shares(coefficients := np.exp(logs))
+        U = system.solve(shares, self._loads, self._levels, self._free)
+        R, Q = (_some(U, poles) for poles in (self._receivers, self._sources))
+        # rᵀQ + Rᵀq − RᵀAQ serves held poles too, and has the square of the solves' error.
+        own = self._loads[system.ghosts.layout.owned].T
+        read = np.array([own @ fields[: own.shape[1]] for fields in U])
+        both = (read + read.transpose(0, 2, 1))[:, self._receivers][:, :, self._sources]
+        values = total(system.comm, plan.weights @ (both.ravel() - energies(shares, R, Q)))
+        return Tabulated(Responses(plan, coefficients, R, Q, values), self.space.layout)
 
-    def _solve(self, entries: Array, loads: Array) -> Array:
-        """Each pole's response, on this rank's nodes and their ghosts."""
-        cells, A = self._cells, self._cells.assembled(entries)
-        if self._analysis:
-            responses = Cholesky(cells.ghosts.layout, A, self._analysis).solve(loads)
-        else:
-            responses = DefiniteMatrix(cells.comm, A).solve(loads, 1e-12) * cells.free[:, None]
-        return cells.ghosts.extend(responses)
+
+def _some(U: Array, poles: Indices) -> Array:
+    return U if len(poles) == U.shape[2] else np.ascontiguousarray(U[:, :, poles])
 
 
-class _Responses:
-    """By reciprocity, a change δA of the matrix changes rᵀA⁻¹q by −(A⁻¹r)ᵀ δA (A⁻¹q)."""
+def _poles(V: Any, given: Any, terminals: int, held: Sequence[Any]) -> list[sparse.csr_array]:
+    """Each pole's load, and the levels of the held nodes when it is the source: (nodes, poles)."""
+    comm, own = V.mesh().comm, V.dof_dset.size
+    if not sparse.issparse(given):
+        given = Probe(V, given).matrix if len(given) else sparse.csr_array((0, own))
+    if total(comm, given.shape[1] != own):
+        raise InputError("a matrix of poles has a column for each node of V that this rank owns.")
+    points = sparse.vstack(comm.allgather(sparse.csr_array(given.T)))
+    whole = [each for each in held if isinstance(each, int | np.integer)]
+    if not set(whole) <= set(range(terminals)):
+        raise InputError(f"a held terminal is one of the terms' {terminals}, counted from 0.")
+    conditions = [each for each in held if not isinstance(each, int | np.integer)]
+    fed = sparse.diags_array(1.0 * ~np.isin(range(terminals), whole), shape=(terminals,) * 2)
+    loads = sparse.block_diag([points, fed, sparse.csr_array((0, len(conditions)))], format="csr")
 
-    def __init__(self, survey: Survey, coefficients: Sequence[Array]) -> None:
-        self._survey, self._coefficients = survey, coefficients
-        self._fields, readings = [], []
-        loads = survey._probe.T.toarray(order="C")
-        for entries in self._entries(coefficients):
-            U = survey._solve(entries, loads)
-            self._fields.append((U[:, survey._receivers], U[:, survey._sources]))
-            read = survey._probe @ self._fields[-1][1][: survey._cells.ghosts.size]
-            readings.append(read[survey._receivers])
-        self.values: Array = total(survey._cells.comm, survey._weights @ np.ravel(readings))
-
-    def _entries(self, coefficients: Sequence[Array]) -> Array:
-        """Those of each shift's matrix."""
-        terms = zip(self._survey._entries, coefficients, strict=True)
-        return np.asarray(self._survey._factors @ np.array([A @ c for A, c in terms]))
-
-    def tangent(self, directions: Array) -> Array:
-        survey = self._survey
-        logs = [exponent(directions) for exponent in survey._exponents]
-        changes = np.empty((len(self.values), directions.shape[1]))
-        for j in range(directions.shape[1]):
-            own = [c * x[:, j] for c, x in zip(self._coefficients, logs, strict=True)]
-            shifts = zip(self._entries(own), self._fields, strict=True)
-            pairs = [R.T @ (survey._cells.local(entries) @ Q) for entries, (R, Q) in shifts]
-            changes[:, j] = -(survey._weights @ np.ravel(pairs))
-        return np.asarray(total(survey._cells.comm, changes))
-
-    def adjoint(self, weights: Array) -> Array:
-        survey, cells = self._survey, self._survey._cells
-        loads = np.empty((len(self._coefficients), len(cells.cells.numbers), weights.shape[1]))
-        for j, column in enumerate(weights.T):
-            pairs = (survey._weights.T @ column).reshape(survey._shape)
-            entries = [
-                np.einsum("ij,ij->i", (R @ Z)[cells.rows], Q[cells.columns])
-                for Z, (R, Q) in zip(pairs, self._fields, strict=True)
-            ]
-            terms = zip(survey._entries, survey._factors.T @ np.array(entries), strict=True)
-            loads[:, :, j] = np.multiply(self._coefficients, [A.T @ own for A, own in terms])
-        parts = zip(survey._exponents, loads, strict=True)
-        return np.asarray(-sum(exponent.transposed(own) for exponent, own in parts))
+    holder = np.full(own, -1)
+    for pole, condition in reversed([*enumerate(conditions, points.shape[1] + terminals)]):
+        holder[condition.nodes[condition.nodes < own]] = pole
+    ends = np.where(np.isin(range(terminals), whole), points.shape[1] + np.arange(terminals), -1)
+    holder = np.concatenate([*comm.allgather(holder), ends])
+    nodes = np.flatnonzero(holder >= 0)
+    return [loads, sparse.csr_array((np.ones(len(nodes)), (nodes, holder[nodes])), loads.shape)]
 
 
 def _checked(readings: Sequence[ArrayLike], data: int, poles: int, shifts: int) -> list[Any]:
     *numbers, weights = map(np.asarray, readings)
     limits = {"rows": data, "sources": poles, "receivers": poles}
     for (name, limit), own in zip(limits.items(), numbers, strict=True):
-        whole = own.dtype.kind in "iu" and own.shape == (numbers[0].size,)
+        whole = own.dtype.kind in "iu" and own.shape == (numbers[0].size,) and own.size
         if not whole or np.any((own < 0) | (own >= limit)):
             raise InputError(f"the {name} are whole numbers from 0 to {limit - 1}, one an entry.")
     if weights.shape != (len(numbers[0]), shifts) or not np.isfinite(weights).all():
         raise InputError(f"give each of the {len(numbers[0])} entries {shifts} finite weight(s).")
-    if len(unread := np.setdiff1d(np.arange(data), numbers[0])):
-        raise InputError(f"no entry adds to row {unread[0]} of the data. Give every row one.")
     return [*numbers, weights]
