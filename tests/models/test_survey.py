@@ -43,9 +43,9 @@ def outcome(solver=None):
     return prediction.values, slope, fespde.taylor_test(model, x)
 
 
-@pytest.mark.parametrize("decades", [0, 2, 6])
-def test_the_shifts_give_every_mode_at_every_time(decades):
-    times, rates = np.logspace(0, decades, 9), np.logspace(-14, 8, 500)
+@pytest.mark.parametrize(("decades", "count"), [(0, 9), (2, 9), (6, 9), (5, 3000)])
+def test_the_shifts_give_every_mode_at_every_time(decades, count):
+    times, rates = np.logspace(0, decades, count), np.logspace(-14, 8, 500)
     shifts, weights = fespde.Survey.step_response(times)
     exact = -np.expm1(-np.outer(times, rates)) / rates
     np.testing.assert_allclose(weights @ (1 / (shifts[:, None] + rates)), exact, rtol=1e-3)
@@ -119,6 +119,26 @@ def test_three_ranks_agree_with_one_and_the_derivatives_are_right(on_ranks, solv
     for one, three in zip(alone[:2], shared[:2], strict=True):
         np.testing.assert_allclose(three, one, atol=1e-6 * np.abs(one).max())
     assert min(alone[2], shared[2]) > 1.9
+
+
+def test_a_search_starts_from_the_models_first_guess():
+    V = fd.FunctionSpace(fespde.rectangle([[0, 1], [0, 1]], 8).domain, "CG", 2)
+    prior = fespde.Joint(T=fespde.Scalar(positive=True), S=fespde.Scalar(positive=True))
+    shifts, weights = fespde.Survey.step_response(1e-9 * TIMES)
+    terms = [fespde.Term(stiffness, {"T": 1}), fespde.Term(mass, {"S": 1}, shifted=True)]
+
+    def model(values):
+        data, readings = fespde.Observations(None, values, noise=1e-3), (range(6), [0] * 6, [1] * 6)
+        return fespde.Survey(
+            prior.space, [data], V, terms, POLES, (*readings, weights), shifts=shifts
+        )
+
+    truth = np.log([0.3, 2e-9])
+    survey, tried = model(model(np.ones(6)).predict(truth).values), []
+    survey.first_guess, predict = {"T": 0.0, "S": -19.0}, survey.predict
+    survey.predict = lambda x, *rest: tried.append(x.copy()) or predict(x, *rest)
+    np.testing.assert_allclose(fespde.infer(prior, survey, fespde.MAP()).mean, truth, atol=1e-3)
+    np.testing.assert_array_equal(tried[0], [0, -19])
 
 
 def bar(solver=None):

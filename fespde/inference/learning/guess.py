@@ -30,6 +30,7 @@ def first_guess(
     anchor: bool = True,
 ) -> Target:
     """The target with its guesses made, and with `anchor`, any free constant tied down."""
+    prior = _started(prior, getattr(evaluator.model, "first_guess", {}))
     try:
         point = Target(prior, likelihood, evaluator).at(prior.mean)
         point = _guess_noise(point)
@@ -58,6 +59,19 @@ def first_guess(
         held = (*target.held, block) if block in blind else target.held
         target = replace(target, prior=Anchored(target.prior, block, gauge), held=held)
     return target
+
+
+def _started(prior: Latent, start: Mapping[str, float]) -> Latent:
+    """With the levels that are left out where the model suggests, by the unknowns' names."""
+    levels = _with_role("level", {**prior.learned, **guessed(prior)})
+    blocks = {block.name or "field": block for block in blocks_of(prior.space)}
+    values = {
+        name: float(value)
+        for unknown, value in start.items()
+        for name, level in levels.items()
+        if unknown in blocks and _governs(level, blocks[unknown], prior)
+    }
+    return prior.updated(values) if values else prior
 
 
 def centred(block: Block, draws: Array) -> tuple[Array, float]:

@@ -4,11 +4,13 @@ import math
 
 import numpy as np
 from numpy.typing import ArrayLike
+from scipy.interpolate import make_interp_spline
 
 from ...errors import InputError
 from ...linalg.parallel import Array
 
 _SHIFTS_A_DECADE = 4
+_FITS_A_SHIFT = 10  # the weights of further times are interpolated
 
 
 def step_response(lags: ArrayLike) -> tuple[Array, Array]:
@@ -35,6 +37,11 @@ def step_response(lags: ArrayLike) -> tuple[Array, Array]:
         sizes = np.linalg.norm(shares, axis=0)
         return np.asarray(np.linalg.lstsq(shares / sizes, np.ones(len(rates)), 1e-9)[0] / sizes)
 
+    if len(distinct) <= _FITS_A_SHIFT * len(shifts):
+        found = np.array([*map(fitted, distinct)])
+    else:
+        knots = np.geomspace(distinct[0], distinct[-1], _FITS_A_SHIFT * len(shifts))
+        found = make_interp_spline(np.log(knots), [*map(fitted, knots)], 5)(np.log(distinct))
     weights = np.zeros((len(times), len(shifts)))
-    weights[times > 0] = np.array([*map(fitted, distinct)])[which]
+    weights[times > 0] = found[which]
     return shifts, weights
