@@ -20,6 +20,7 @@ from ..priors.base.non_gaussian import AnyPrior, is_linear
 from ..priors.spde.anisotropy import in_user_units
 from .checks.checks import checked
 from .checks.jacobian import require_right_jacobian
+from .checks.own import with_own_checks
 from .core.checkpoint import checkpointing
 from .core.evaluator import Evaluator
 from .core.marks import marks_of
@@ -116,7 +117,8 @@ def infer(
     with display as run.progress, keeping:
         outcome = task.fit()
     outcome = checked(outcome, run)
-    return _posterior(outcome, is_linear(prior), method, run, time.perf_counter() - start)
+    posterior = _posterior(outcome, is_linear(prior), method, run, time.perf_counter() - start)
+    return with_own_checks(replace(posterior, model=model))
 
 
 def _fits(outcome: Outcome) -> Iterator[Fit]:

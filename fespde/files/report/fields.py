@@ -33,6 +33,10 @@ class _Images:
         self.mean, self.std, self.ratio = map(
             raster.image, (part.mean[rows], part.std[rows], ratio)
         )
+        self.cropped = not np.array_equal(raster.views[0].bounds, space.mesh.bounds)
+        if self.cropped and self.ratio.finite.size:
+            self.halved = float(np.mean(self.ratio.finite <= 0.5))
+            self.typical_std = float(self.std.finite.mean())
         self.fields = {name: raster.image(x[rows]) for name, x in part.fields.items()}
         self.band = None
         if dimension == 1 and not part.summary.gaussian and count >= 39:
@@ -52,6 +56,7 @@ class FieldReport:
     def __init__(
         self, part: Posterior, quantities: Sequence[str], raster_of: Callable[[FieldSpace], Raster]
     ) -> None:
+        self.names = quantities
         self.method, self.dimension = part.summary.method, part.space.mesh.dimension
         self.logarithm = bool(getattr(part.space, "positive", False))
         names = [block.name for block in blocks_of(part.space)]
@@ -67,7 +72,7 @@ class FieldReport:
         places = [fit.observations.points for fit in fits if has_positions(fit, self.view)]
         self.sensors = np.unique(np.concatenate([np.empty((0, self.dimension)), *places]), axis=0)
 
-    def found(self, labelled: Callable[[str], str]) -> list[str]:
+    def found(self, labelled: Callable[[str], str], replaced: bool) -> list[str]:
         name = "Most probable field" if self.method == "map" else "Posterior mean"
         name = with_unit(name + " of the logarithm" * self.logarithm, self.unit)
         own, marks = self.first, self._marks()
@@ -81,7 +86,7 @@ class FieldReport:
             means = [Panel(name, median, sensors=sensors, positive=True)] if median else means
             figure, marks = field_figure(means), "" if sensors is None else marks
         of = " of each entry of the tensor's matrix logarithm" * (len(self.entries) > 1)
-        parts = [page.picture(figure, f"{name}{of}. {marks}")]
+        parts = [] if replaced else [page.picture(figure, f"{name}{of}. {marks}")]
         if own.fields:
             panels = [
                 Panel(
@@ -95,8 +100,9 @@ class FieldReport:
             parts.append(page.picture(field_figure(panels), "What else the prior infers."))
         return parts
 
-    def certainty(self) -> list[str]:
-        return self._of_tensor() if len(self.entries) > 1 else self._of_field()
+    def certainty(self, replaced: bool) -> list[str]:
+        text, std, *others = self._of_tensor() if len(self.entries) > 1 else self._of_field()
+        return [text, *[std] * (not replaced), *others]
 
     def _of_tensor(self) -> list[str]:
         entries = self.entries.items()
@@ -118,7 +124,8 @@ class FieldReport:
         panels = [Panel(title, own.std, None, "magma", self.sensors)]
         caption = self._marks()
         if own.ratio.finite.size:
-            text += f" The data at least halve the prior std in {own.halved:.0%} of the domain."
+            whole = "what is drawn" if own.cropped else "the domain"
+            text += f" The data at least halve the prior std in {own.halved:.0%} of {whole}."
             # Under a nearly flat prior the ratio is tiny everywhere, and needs its own scale.
             largest = own.ratio.finite.max()
             limits = (0.0, largest if 0 < largest < 0.1 else max(1.0, largest))

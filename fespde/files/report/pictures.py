@@ -7,6 +7,7 @@ from collections.abc import Collection, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path
+from typing import Literal, NamedTuple
 
 import matplotlib.style
 import numpy as np
@@ -50,6 +51,7 @@ class Panel:
     """One field of a figure. Without `limits`, the colours span its values.
 
     positive: whether a logarithmic scale may serve.
+    opacity: from 0, where the map fades to white, to 1.
     """
 
     title: str
@@ -58,6 +60,27 @@ class Panel:
     colormap: str = "viridis"
     sensors: Array | None = None
     positive: bool = False
+    opacity: Image | None = None
+
+
+class Picture(NamedTuple):
+    """A figure of a model's own, for the report.
+
+    section: where it goes: what was "found", how "sure" that is, or the "fit" to the data.
+    replaces: the name of an unknown whose map, or under "fit" of a set whose graphs against time,
+        that section leaves out for it.
+    """
+
+    figure: Figure
+    caption: str
+    section: Literal["found", "sure", "fit"] = "found"
+    replaces: str = ""
+
+    def save(self, path: str | Path) -> None:
+        """As PNG, PDF or SVG. Call it on one rank."""
+        file_format = _format_of(Path(path))
+        with house_style(), replacing(Path(path)) as draft:
+            draft.write_bytes(render(self.figure, file_format))
 
 
 def plot(
@@ -75,8 +98,7 @@ def plot(
     same_scale: the names of the fields that share a colour range (in 1D, a graph); True for all.
     """
     path, fields = Path(path), checked_fields(space, fields)
-    if path.suffix.lower() not in (".png", ".pdf", ".svg"):
-        raise InputError(f"cannot draw to {path}: end its name with .png, .pdf or .svg.")
+    _format_of(path)
     if not fields:
         raise InputError("there is nothing to draw: give at least one named field.")
     shared = list(fields if same_scale is True else same_scale or ())
@@ -97,13 +119,19 @@ def plot(
             Panel(name, image, limits if name in shared else None, sensors=sensors)
             for name, image in images.items()
         ]
-        with house_style(), replacing(path) as draft:
+        with house_style():
             figure = field_figure(panels)
             if title:
                 figure.suptitle(title, fontweight="bold")
-            draft.write_bytes(render(figure, path.suffix.lower()[1:]))
+        Picture(figure, title).save(path)
 
     on_root(space.comm, draw)
+
+
+def _format_of(path: Path) -> str:
+    if path.suffix.lower() not in (".png", ".pdf", ".svg"):
+        raise InputError(f"cannot draw to {path}: end its name with .png, .pdf or .svg.")
+    return path.suffix.lower()[1:]
 
 
 @contextmanager
@@ -155,7 +183,9 @@ def label_logarithms(axis: Axis) -> None:
 
 
 def field_figure(panels: Sequence[Panel]) -> Figure:
-    return {1: _curves, 2: _maps, 3: _slices}[len(panels[0].image.views[0].bounds)](panels)
+    """Curves, maps or three slices a panel. `figure.axes` are theirs, in order, to draw on."""
+    views = panels[0].image.views
+    return (_slices if len(views) > 1 else _maps if len(views[0].axes) > 1 else _curves)(panels)
 
 
 def _curves(panels: Sequence[Panel]) -> Figure:
@@ -199,7 +229,7 @@ def _slices(panels: Sequence[Panel]) -> Figure:
             drawn, normal = _map(ax, panel, k), 3 - sum(view.axes)
             low, high = view.bounds[normal]
             level = round((low + high) / 2, 4 - math.floor(math.log10(high - low))) + 0.0
-            ax.set_title(f"{panel.title}, {'xyz'[normal]} = {level:.10g}")
+            ax.set_title(f"{panel.title}, {view.names[normal]} = {level:.10g}")
         _colorbar(ax, drawn)
     return figure
 
@@ -219,6 +249,10 @@ def _map(ax: Axes, panel: Panel, index: int) -> AxesImage:
         aspect="auto",
         interpolation="nearest",
     )
+    if panel.opacity:  # a veil, since the image's own alpha would pale its colour bar too
+        veil = np.ones((*view.shape, 4))
+        veil[..., 3] = 1 - np.nan_to_num(panel.opacity.values[index], nan=1).clip(0, 1)
+        ax.imshow(veil, origin="lower", extent=drawn.get_extent(), aspect="auto")
     frame(ax, view)
     mark_sensors(ax, view, panel.sensors)
     return drawn

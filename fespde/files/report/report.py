@@ -20,6 +20,7 @@ from .charts import fit_figure, history_figure, residuals
 from .fields import FieldReport, common
 from .held_out import leave_one_out
 from .noise import noise_form
+from .own import OwnPictures
 from .pictures import house_style
 from .raster import Raster, views_of
 from .scalars import scalar_pictures, scalars_of
@@ -56,7 +57,8 @@ class _Report:
         parts = {"": posterior}
         if isinstance(space, Unknowns) and not isinstance(space, TensorSpace):
             parts = {name: posterior[name] for name in space}
-        raster_of = cache(partial(Raster, unit=self.length_unit))
+        self.own = OwnPictures(posterior)
+        raster_of = cache(partial(Raster, unit=self.length_unit, window=self.own.window))
         self.fields: dict[str, FieldReport] = {}
         for name, part in parts.items():
             if not isinstance(part.space, Scalars) or part.space.regions:
@@ -64,7 +66,7 @@ class _Report:
                 self.fields[name] = FieldReport(part, [name, *["field"] * main], raster_of)
         self.view = next((each.view for each in self.fields.values()), None)
         if space.mesh and not self.view:
-            self.view = views_of(space.mesh, 0, self.length_unit)[0]
+            self.view = views_of(space.mesh, 0, self.length_unit, self.own.window)[0]
 
     def html(self, problem: str) -> str:
         summary = self.summary
@@ -105,13 +107,20 @@ class _Report:
             rows = [[name, *_estimate(each)] for name, each in estimates.items()]
             value = "Most probable" if self.summary.method == "map" else "Median"
             parts.append(page.table(["Unknown", value, "95% interval"], rows))
+        parts += self.own.of("found")
         for name, field in self.fields.items():
-            parts += [page.heading(name), *field.found(partial(self._labelled, unknown=name))]
+            labelled = partial(self._labelled, unknown=name)
+            if found := field.found(labelled, self._replaced("found", name)):
+                parts += [page.heading(name), *found]
         if self.summary.learned:
             learned = self.summary.learned.items()
             rows = [[self._labelled(key), *_estimate(value)] for key, value in learned]
             parts.append(page.table(["Learned from the data", "Value", "95% interval"], rows))
         return parts
+
+    def _replaced(self, section: str, unknown: str) -> bool:
+        """A lone field has no name here, so any will do."""
+        return self.own.replaces(section, self.fields[unknown].names if unknown else None)
 
     def _labelled(self, name: str, unknown: str = "") -> str:
         """The name of a learned value or of another field, with its unit where that is known."""
@@ -127,16 +136,16 @@ class _Report:
         return with_unit(name, next((units[word] for word in key.split() if word in units), ""))
 
     def _certainty(self) -> list[str]:
-        summary = self.summary
+        summary, own = self.summary, self.own.of("sure")
         if not self.has_error_bars:
             advice = 'For error bars, choose the method "laplace", "svi" or "mcmc".'
-            return [page.paragraph(f"This result has no error bars. {advice}")]
+            return [page.paragraph(f"This result has no error bars. {advice}"), *own]
         source = f"Error bars: {summary.error_bars.rstrip('.')}."
         if summary.std_error > 0:
             source += f" The std has a sampling error of {100 * summary.std_error:.2g}%."
-        parts = [page.paragraph(source), *scalar_pictures(self.scalars, summary)]
+        parts = [page.paragraph(source), *scalar_pictures(self.scalars, summary), *own]
         for name, field in self.fields.items():
-            parts += [page.heading(name), *field.certainty()]
+            parts += [page.heading(name), *field.certainty(self._replaced("sure", name))]
         return parts
 
     def _fit(self) -> list[str]:
@@ -154,9 +163,11 @@ class _Report:
             advice += f" The {MOST_FITS_DRAWN} sets that fit worst are drawn."
         heads = ["Measurements", "Quantity", "Values", "Noise", "Residual rms", "Beyond ±2"]
         parts = [page.table(heads, map(_fit_row, self.fits)), page.paragraph(advice, "quiet")]
+        parts += self.own.of("fit")
         for fit in drawn:
             parts.append(page.picture(fit_figure(fit, self.view), fit.observations.name))
-            if in_time := series_figure(fit):
+            replaced = self.own.replaces("fit", [fit.observations.name])
+            if not replaced and (in_time := series_figure(fit)):
                 parts.append(page.picture(*in_time))
         return parts
 

@@ -39,6 +39,7 @@ class Posterior:
     `fields` holds the means of what else the prior infers, such as a local range.
     `kriging` gives the field between the nodes, where it was found without the mesh.
     `quantities` are those that measure the field itself.
+    `model` is the one that `infer` was given, whose own pictures `save` puts in the report.
 
     Under a `Joint` prior, `space` is its `Unknowns` and the arrays hold them all. `posterior[name]`
     is then the posterior of one, and the methods that speak of the field take the main one.
@@ -55,6 +56,7 @@ class Posterior:
     fields: Mapping[str, Array] = field(default_factory=dict)
     kriging: Kriging | None = None
     quantities: Sequence[str] = ("field",)
+    model: Any = field(default=None, repr=False)
 
     def __getitem__(self, name: str) -> "Posterior":
         """One unknown's part. That of scalars is whole on every rank, in logarithms if positive."""
@@ -74,7 +76,8 @@ class Posterior:
         fields = {k.removeprefix(start): x for k, x in self.fields.items() if k.startswith(start)}
         kinds = {block.name: block.is_field for block in blocks_of(whole)}
         own = quantities_of(prefix, kinds) if isinstance(whole, Unknowns) else self.quantities
-        return replace(self, space=space, fields=fields, quantities=own, **arrays)
+        model = self.model if space is whole else None
+        return replace(self, space=space, fields=fields, quantities=own, model=model, **arrays)
 
     @property
     def logarithmic(self) -> bool:
@@ -246,7 +249,7 @@ class Posterior:
         }
         named = zip(new, parts, strict=True)
         fields = {dotted(b.name, key): x for b, part in named for key, x in part.fields.items()}
-        return replace(self, space=space, fields=fields, **arrays)
+        return replace(self, space=space, fields=fields, model=None, **arrays)
 
     def _on_block(self, space: FieldSpace | Scalars) -> "Posterior":
         if isinstance(space, Scalars):
