@@ -1,5 +1,6 @@
 from .errors import InputError as InputError
 from .errors import SolveError as SolveError
+from .fem.generation.generate import generate_mesh as generate_mesh
 from .fem.mesh import Mesh as Mesh
 from .fem.probe import Probe as Probe
 from .fem.probe import inside as inside

@@ -20,6 +20,7 @@ from .stack.versions import FIREDRAKE, SCIKIT_SPARSE
 
 _PACKAGES = (
     "fespde", "firedrake", "petsc4py", "mpi4py", "h5py", "scikit-sparse", "numpy", "scipy", "numba",
+    "gmsh",
 )  # fmt: skip
 _PATIENCE = 180  # seconds
 _IMPORT = """
