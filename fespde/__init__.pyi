@@ -7,6 +7,7 @@ from .fem.probe import inside as inside
 from .fem.readers.files import read_mesh as read_mesh
 from .fem.scattered import mesh_around as mesh_around
 from .fem.shapes import box as box
+from .fem.shapes import disc as disc
 from .fem.shapes import interval as interval
 from .fem.shapes import rectangle as rectangle
 from .fem.shapes import shell as shell

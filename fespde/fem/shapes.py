@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from itertools import permutations
+from numbers import Real
 
 import numpy as np
 from mpi4py import MPI
@@ -10,6 +11,7 @@ from numpy.typing import ArrayLike
 from ..errors import InputError, unknown_name
 from ..linalg.parallel import Array, Indices
 from .boundaries import Selections
+from .disc import disc_data, electrode_arcs
 from .memory import require_memory
 from .mesh import Mesh
 from .mesh_data import (
@@ -65,6 +67,33 @@ def box(
     Tetrahedra cut each cube into six around its diagonal.
     """
     return _grid(bounds, cells, cell, [HEXAHEDRON, TETRAHEDRON], boundaries, comm)
+
+
+def disc(
+    radius: float,
+    cells: int,
+    *,
+    electrodes: int | Sequence[float] = 0,
+    width: float | Sequence[float] | None = None,
+    first: float = 0.0,
+    boundaries: Selections | None = None,
+    comm: MPI.Comm = MPI.COMM_WORLD,
+) -> Mesh:
+    """A disc about the origin, in triangles, with `cells` along its radius. Its edge is "rim".
+
+    electrodes: arcs of the rim, named "e1", "e2" and so on. A number spaces them evenly and
+        anticlockwise, and a list gives the angles of their centres from the x axis.
+    width: the angle that each covers; by default half that between the nearest two.
+    first: an angle that is added to all of theirs. Angles are in degrees.
+    """
+    if not isinstance(radius, Real) or not 0 < float(radius) < np.inf:
+        raise InputError(f"the disc's radius must be a positive number, not {radius!r}.")
+    if not isinstance(cells, int | np.integer) or cells < 1:
+        raise InputError(f"cells counts those along the radius: 1, 2, 3, ..., not {cells!r}.")
+    arcs = electrode_arcs(electrodes, width, first)
+    require_memory(comm, 3.0 * cells**2, "triangle")
+    data = disc_data(radius, cells, arcs) if comm.rank == 0 else None
+    return Mesh(data, comm, boundaries=boundaries)
 
 
 def shell(

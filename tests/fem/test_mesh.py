@@ -6,7 +6,7 @@ import pytest
 from firedrake import assemble, dS, ds, dx
 from scipy.spatial import cKDTree
 
-from fespde import InputError, Mesh, box, interval, rectangle, shell
+from fespde import InputError, Mesh, box, disc, interval, rectangle, shell
 from fespde.fem.mesh_data import MeshData
 from fespde.fem.shell import shell_data
 
@@ -46,6 +46,26 @@ def test_a_grid_has_its_sides_where_their_names_say(shape, d, options, pieces):
 def test_squares_are_cut_from_lower_left_to_upper_right():
     data = rectangle(SQUARE, 1).data
     assert all({(0, 0), (1, 1)} <= set(map(tuple, data.points[cell])) for cell in data.cells)
+
+
+@pytest.mark.parametrize(
+    ("keys", "centres", "widths"),
+    [
+        ({}, [], []),
+        ({"electrodes": 4, "first": 90}, [90, 180, 270, 0], [45] * 4),
+        ({"electrodes": [0, -30, 200], "width": [10, 1, 90]}, [0, -30, 200], [10, 1, 90]),
+    ],
+)
+def test_a_disc_has_its_electrodes_where_their_angles_say(keys, centres, widths):
+    mesh = disc(2.0, 12, **keys)
+    assert mesh.boundaries == (*(f"e{k + 1}" for k in range(len(centres))), "rim")
+    assert mesh.boundary("rim") == mesh.exterior
+    assert measure(mesh, dx) == pytest.approx(4 * np.pi, rel=2e-3)
+    for k, (centre, width) in enumerate(zip(centres, widths, strict=True), 1):
+        z = mesh.data.points[mesh.data.boundaries[f"e{k}"]] @ [1, 1j]
+        angles = np.angle(z * np.exp(-1j * np.radians(centre)), deg=True)
+        assert [angles.min(), angles.max()] == pytest.approx([-width / 2, width / 2])
+        assert measure(mesh, ds, mesh.boundary(k)) == pytest.approx(np.radians(2 * width), rel=1e-3)
 
 
 def test_the_shell_has_the_papers_unknowns_and_round_surfaces():
@@ -100,6 +120,11 @@ def test_regions_overlap_and_an_interface_is_no_boundary():
         (lambda: rectangle([[0, 1], [1]], 2), "bounds must"),
         (lambda: rectangle(SQUARE, [2, 0]), "cells must"),
         (lambda: box(SQUARE, 2), "bounds must"),
+        (lambda: disc(0, 4), "radius"),
+        (lambda: disc(1, 4, electrodes=2.5), "their number"),
+        (lambda: disc(1, 4, electrodes=8, width=45), "touch"),
+        (lambda: disc(1, 4, electrodes=[10, 50, 370]), "1 and 3 touch"),
+        (lambda: disc(1, 4, electrodes=8, width=[1, 2]), "one for each"),
         (lambda: shell(-1), "refinement"),
         (lambda: shell(1, radii=(0.8, 1)), "void"),
         (lambda: rectangle(SQUARE, 2, boundaries={"a": {"x": 0.5}}), "selects nothing"),

@@ -47,6 +47,7 @@ SHAPES: dict[str, Callable[..., Mesh]] = {
     "interval": shapes.interval,
     "rectangle": shapes.rectangle,
     "box": shapes.box,
+    "disc": shapes.disc,
     "shell": shapes.shell,
 }
 

@@ -17,7 +17,7 @@ from .models import installed_model
 
 # Up to here a trial of a table's contents takes no time that one would notice.
 _TRIAL_ROWS = 20_000
-_SHAPE_DIMENSIONS = {"interval": 1, "rectangle": 2, "box": 3, "shell": 3}
+_SHAPE_DIMENSIONS = {"interval": 1, "rectangle": 2, "disc": 2, "box": 3, "shell": 3}
 # What `read_ahead` has read, on rank 0, until it is asked for.
 _ahead: dict[str, Table] = {}
 
