@@ -36,6 +36,7 @@ def check(path: Path) -> None:
         say(describe_measurements(measurements))
     prior = f"prior: {types['prior']}; " * lone
     say(f"Model: {types['model']}; {prior}method: {types['method']}")
+    describe_model(problem.model)
     laws = likelihood_of(problem.model).laws
     noises = [f"{kind} of {law.name}" for law in laws for kind in law.left_out]
     for law in (law for law in laws if law.groups):
@@ -62,6 +63,11 @@ def _size(space: FieldSpace | TensorSpace | Scalars) -> str:
     return f"one {'positive ' * space.positive}number{each}"
 
 
+def describe_model(model: object) -> None:
+    if isinstance(description := getattr(model, "description", None), str) and description:
+        say(description)
+
+
 def describe_measurements(measurements: Measurements) -> str:
     """One line that would show a misread table."""
     observations, values = measurements.observations, measurements.observations.values
@@ -70,9 +76,9 @@ def describe_measurements(measurements: Measurements) -> str:
         low, high = np.min(observations.noise), np.max(observations.noise)
         noise = f"{low:g}" if low == high else f"{low:g} to {high:g}"
     noise = ", ".join([noise, *noise_form(observations)])
+    headings = measurements.headings or {key: key for key in observations.columns}
     columns = ", ".join(
-        role if role == heading else f"{role} = '{heading}'"
-        for role, heading in measurements.headings.items()
+        role if role == heading else f"{role} = '{heading}'" for role, heading in headings.items()
     )
     where = f"at {len(values):,} points" if observations.placed else f"in {len(values):,} rows"
     if observations.crs:

@@ -117,6 +117,14 @@ def _add_forecasts(command: _Adder, problem_command: _Adder) -> None:
     add("folder", type=Path, metavar="DIR", help="the folder of a finished run")
     add("table", type=Path, metavar="TABLE", help="like the run's own, but it needs no values")
     add("--quantity", metavar="NAME", help="what is read, or the name of one of the run's sets")
+    add(
+        "--with",
+        dest="changes",
+        action="append",
+        default=[],
+        metavar="KEY=VALUE",
+        help="change a key of [model], as in pumping=plan.csv",
+    )
     add("--noise", type=positive_number, metavar="STD", help="default: the run's for that quantity")
 
     add = problem_command(

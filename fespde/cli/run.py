@@ -15,7 +15,7 @@ from ..inference.core.posterior import Posterior
 from ..inference.core.summary import Check, Summary
 from ..inference.infer import infer
 from ..linalg.parallel import on_root
-from .check import describe_measurements
+from .check import describe_measurements, describe_model
 from .terminal import say, warn
 
 
@@ -74,6 +74,7 @@ def _run(problem: Problem, ensemble: Ensemble, output: Path, resume: bool, start
 def _announce(problem: Problem, resumed: bool) -> None:
     for measurements in problem.measurements:
         say(describe_measurements(measurements))
+    describe_model(problem.model)
     warn(problem.warnings)
     ranks = MPI.COMM_WORLD.size
     say(

@@ -1,6 +1,8 @@
 """`fespde forecast`."""
 
+from collections.abc import Sequence
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -8,7 +10,7 @@ from mpi4py import MPI
 
 from ...errors import InputError
 from ...fem.locate import locator_of
-from ...files.problem.new_readings import NewReadings, open_like, read_new
+from ...files.problem.new_readings import NewReadings, changed, open_like, read_new, through_hooks
 from ...files.problem.problem import Problem
 from ...files.problem.run_folder import RunFolder
 from ...files.tables.outside import outside_mesh
@@ -23,10 +25,14 @@ from ..terminal import say, warn
 from .decisions import finished_run
 
 
-def forecast(folder: Path, table: Path, quantity: str | None, noise: float | None) -> None:
+def forecast(
+    folder: Path, table: Path, quantity: str | None, noise: float | None, changes: Sequence[str]
+) -> None:
     with finished_run(folder) as posterior:
         problem = RunFolder(folder).problem()
+        problem = replace(problem, hooks=problem.hooks.with_keys(changed(problem.hooks, changes)))
         new, alike = on_root(MPI.COMM_WORLD, lambda: _read(problem, table, quantity))
+        problem = replace(problem, hooks=problem.hooks.with_keys(new.keys))
         data = replace(new.observations, name=alike.name) if alike else new.observations
         warn(new.warnings)
         if data.noise is None:
@@ -61,7 +67,7 @@ def _read(
     problem: Problem, path: Path, quantity: str | None
 ) -> tuple[NewReadings, Observations | None]:
     """The table, and the run's set that its readings are like."""
-    sets, sources = problem.model.observations, problem.file.sources
+    sets, sources = problem.model.observations, [problem.file.sources[i] for i in problem.origins]
     if len(sets) != len(sources):
         raise InputError("the model must keep the sets of observations that it is given.")
     named = [i for i, each in enumerate(sets) if quantity in (None, each.quantity)]
@@ -78,7 +84,11 @@ def _read(
     bounds = problem.space.mesh.bounds if problem.space.mesh else None
     run = [problem.measurements[i] for i in named] or problem.measurements
     quantity = alike.quantity if alike else str(quantity)
-    return read_new(table, quantity, run, bounds, common_crs(sets)), alike
+    plain = partial(read_new, table, quantity, run, bounds, common_crs(sets))
+    source, own = sources[first], problem.reader_keys[problem.origins[first]]
+    return through_hooks(
+        problem.hooks, table, replace(source, quantity=quantity), own, plain
+    ), alike
 
 
 def _model(problem: Problem, data: Observations, alike: Observations | None) -> Model:

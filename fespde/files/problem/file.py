@@ -2,7 +2,7 @@
 
 import re
 import tomllib
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, field, fields
 from pathlib import Path
@@ -21,6 +21,7 @@ SECTIONS = ("mesh", "field", "model", "prior", "unknowns", "observations", "infe
 # The models that need no real boundary, and so can do with a mesh that is made for the data.
 # Each has the quantity that its observations measure unless they name another.
 _FIELD_MODELS = {"direct": "field", "blur": "field", "radon": SINOGRAM}
+_NEED_A_MESH = ("darcy", "diffusion")
 _NOISE_KEYS = [each.name for each in fields(Noise) if each.name != "std"]
 
 
@@ -70,9 +71,19 @@ class SinogramSource(ImageSource):
 
 @dataclass(frozen=True)
 class ProblemFile:
+    """The last three are known once the model is loaded.
+
+    quantity: what the model's observations measure unless they name another.
+    reader_keys: those of [[observations]] that are for the model's own reader.
+    meshes_itself: whether the model makes the mesh that the file leaves open.
+    """
+
     path: Path
     text: str
     sections: Mapping[str, Any]
+    quantity: str | None = None
+    reader_keys: Sequence[str] = ()
+    meshes_itself: bool = False
 
     @classmethod
     def read(cls, path: Path) -> "ProblemFile":
@@ -81,6 +92,10 @@ class ProblemFile:
             sections = tomllib.loads(text.replace("\u00a0", " "))  # as pasted from a web page
         except tomllib.TOMLDecodeError as error:
             raise InputError(f"{path}: {_syntax_error(error, text)}") from None
+        return cls.of(sections, path, text)
+
+    @classmethod
+    def of(cls, sections: dict[str, Any], path: Path, text: str = "") -> "ProblemFile":
         for name, keys in sections.items():
             if name in SECTIONS:
                 several = name == "observations" and isinstance(keys, list) and keys
@@ -98,7 +113,7 @@ class ProblemFile:
         for header, missing in {
             "[[observations]]": "observations" not in sections,
             "[model]": "model" not in sections and not file.leaves_mesh_open,
-            "[mesh]": "mesh" not in sections and not file.measures_field and not file.own_model,
+            "[mesh]": "mesh" not in sections and file.model_type in _NEED_A_MESH,
         }.items():
             if missing:
                 raise InputError(f"{path}: the section {header} is missing. Add it.")
@@ -107,7 +122,8 @@ class ProblemFile:
     @property
     def leaves_mesh_open(self) -> bool:
         """Whether the mesh is to be made for the data."""
-        return bool(self.sections.get("mesh", {}).keys() <= {"nodes", "margin"})
+        keys = set(self.sections.get("mesh", {}))
+        return not keys & {"file", "shape"} if self.meshes_itself else keys <= {"nodes", "margin"}
 
     @property
     def anisotropic(self) -> bool:
@@ -128,16 +144,17 @@ class ProblemFile:
         return lengths or len(self.sections["model"]) > 1
 
     @property
-    def measures_field(self) -> bool:
-        return str(self.sections["model"].get("type")).lower() in _FIELD_MODELS
+    def model_type(self) -> str:
+        return str(self.sections["model"].get("type")).lower()
+
+    @property
+    def plain_tables(self) -> bool:
+        """Whether it is known, without loading the model, that it reads tables of points."""
+        return self.model_type in (*_FIELD_MODELS, *_NEED_A_MESH)
 
     @property
     def takes_one_field(self) -> bool:
-        return str(self.sections["model"].get("type")).lower() in ("blur", "radon")
-
-    @property
-    def own_model(self) -> bool:
-        return ":" in str(self.sections["model"].get("type"))
+        return self.model_type in ("blur", "radon")
 
     @contextmanager
     def section(self, name: str) -> Iterator[dict[str, Any]]:
@@ -148,14 +165,25 @@ class ProblemFile:
         with self._blaming(f"[{name}]"):
             yield dict(keys)
 
+    @contextmanager
+    def observations(self, index: int) -> Iterator[dict[str, Any]]:
+        """As `section`, for one of the [[observations]]."""
+        with self._blaming(f"[[observations]] number {index + 1}"):
+            yield dict(self._observations[index])
+
+    @property
+    def _observations(self) -> list[dict[str, Any]]:
+        sections = self.sections["observations"]
+        return [sections] if isinstance(sections, dict) else list(sections)
+
     @property
     def sources(self) -> list[Source | ImageSource]:
-        sections, sources = self.sections["observations"], []
-        quantity = _FIELD_MODELS.get(str(self.sections["model"].get("type")).lower())
+        sources, quantity = [], self.quantity or _FIELD_MODELS.get(self.model_type)
         implied = {"quantity": quantity} if quantity else {}
-        for number, keys in enumerate([sections] if isinstance(sections, dict) else sections, 1):
-            with self._blaming(f"[[observations]] number {number}"):
-                keys = implied | keys
+        elsewhere = [*_NOISE_KEYS, *self.reader_keys]
+        for index in range(len(self._observations)):
+            with self.observations(index) as keys:
+                keys = implied | {k: v for k, v in keys.items() if k not in self.reader_keys}
                 image = SinogramSource if keys.get("quantity") == SINOGRAM else ImageSource
                 pictured = str(keys.get("file")).lower().endswith(SUFFIXES)
                 kind = image if pictured and keys.get("map") is not True else Source
@@ -167,7 +195,7 @@ class ProblemFile:
                 noise = _take_noise(keys)
                 if kind is ImageSource and noise.transform:
                     raise InputError("an image takes no transform. For a GeoTIFF, set map = true.")
-                sources.append(kind(**checked_keys(kind, keys, 0, _NOISE_KEYS), noise=noise))
+                sources.append(kind(**checked_keys(kind, keys, 0, elsewhere), noise=noise))
         return sources
 
     def locate(self, name: str | Path) -> Path:

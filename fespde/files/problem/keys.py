@@ -22,26 +22,37 @@ def checked_keys(
     keys: Mapping[str, Any],
     given: int = 0,
     elsewhere: Collection[str] = (),
+    only: Collection[str] | None = None,
 ) -> dict[str, Any]:
     """`keys` as the arguments of `function` that follow its first `given` ones.
 
     elsewhere: the section's other keys, which may be what a misspelling meant.
+    only: the arguments that are keys, if not all are.
     """
-    parameters = list(inspect.signature(function).parameters.values())
-    takes_any = any(p.kind is p.VAR_KEYWORD for p in parameters)
-    named = {
-        p.name: p
-        for p in parameters[given:]
-        if p.kind in (p.POSITIONAL_OR_KEYWORD, p.KEYWORD_ONLY) and p.name != "comm"
-    }
+    named = parameters_of(function, given)
+    if only is not None:
+        named = {name: named[name] for name in only}
     for key in keys:
-        if key not in named and not takes_any:
+        if key not in named and (only is not None or not takes_any(function)):
             raise InputError(unknown_name("key", key, [*elsewhere, *named]))
     for name, parameter in named.items():
         if parameter.default is parameter.empty and name not in keys:
             raise InputError(f"the key '{name}' is missing. Add it.")
     hints = _hints(function)
     return {key: _checked(key, value, hints.get(key, Any)) for key, value in keys.items()}
+
+
+def parameters_of(function: Callable[..., Any], given: int) -> dict[str, inspect.Parameter]:
+    """Those that follow the first `given` ones, and can be keys."""
+    return {
+        p.name: p
+        for p in list(inspect.signature(function).parameters.values())[given:]
+        if p.kind in (p.POSITIONAL_OR_KEYWORD, p.KEYWORD_ONLY) and p.name != "comm"
+    }
+
+
+def takes_any(function: Callable[..., Any]) -> bool:
+    return any(p.kind is p.VAR_KEYWORD for p in inspect.signature(function).parameters.values())
 
 
 def choose(keys: dict[str, Any], key: str, among: Mapping[str, Any], default: str) -> str:

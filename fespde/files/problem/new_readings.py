@@ -1,8 +1,9 @@
 """A table of readings to forecast, read as the run's own tables were. No row is passed over."""
 
-from collections.abc import Sequence
+import tomllib
+from collections.abc import Callable, Mapping, Sequence
 from contextlib import suppress
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
@@ -11,23 +12,71 @@ from numpy.typing import NDArray
 
 from ...errors import InputError
 from ...linalg.parallel import Array, Indices
-from ...models.noise import BOUND
+from ...models.noise import BOUND, Noise
 from ...models.observations import RAY, SINOGRAM, Observations
 from ..tables.coordinates import places_in
 from ..tables.headers import split_unit
 from ..tables.measurements import Measurements
 from ..tables.tables import AXES, CARRIED, GLOBE, Table
 from .file import ImageSource, Source
+from .hooks import Hooks
 
 
 @dataclass(frozen=True, eq=False)
 class NewReadings:
-    """`given` are the table's own headings and columns, to print again. The values mean nothing."""
+    """`given` are the table's own headings and columns, to print again. The values mean nothing.
+
+    keys: those of the model that its hooks changed.
+    """
 
     observations: Observations
     given: Sequence[tuple[str, NDArray[Any]]]
     lines: Indices
     warnings: Sequence[str]
+    keys: Mapping[str, Any] = field(default_factory=dict)
+
+
+def changed(hooks: Hooks, changes: Sequence[str]) -> dict[str, Any]:
+    """Each KEY=VALUE as a key of [model]. A value that is not TOML is text, such as a path."""
+    keys: dict[str, Any] = {}
+    for each in changes:
+        key, _, text = (part.strip() for part in each.partition("="))
+        if not text:
+            raise InputError(f"--with {each}: give KEY=VALUE, as in pumping=plan.csv.")
+        keys[key] = text
+        with suppress(tomllib.TOMLDecodeError):
+            keys[key] = tomllib.loads(f"value = {text}")["value"]
+    try:
+        return hooks.checked(keys, partly=True) if keys else {}
+    except InputError as error:
+        raise InputError(f"--with: {error}") from None
+
+
+def through_hooks(
+    hooks: Hooks,
+    table: Table,
+    source: Source | ImageSource,
+    own: Mapping[str, Any],
+    plain: Callable[[], NewReadings],
+) -> NewReadings:
+    """The table as the model reads and prepares it. If it does not read it, `plain` does."""
+    sheet, source = table.sheet, replace(source, noise=Noise(), name="")
+    if isinstance(source, Source):
+        source = replace(source, columns={**table.renamed}, decimal=table.decimal, sheet=None)  # type: ignore[arg-type]
+    sets, read = hooks.read(sheet.path, source, own, planned=True)
+    if sets:
+        given = [(heading, _shown(table, j, [])) for j, heading in enumerate(sheet.headings)]
+        new = NewReadings(sets[0].observations, given, np.asarray(sheet.lines), [])
+    else:
+        new = plain()
+        sets = [Measurements(sheet.path, new.observations, new.lines, {}, [])]
+    sets, prepared = hooks.with_keys(read.keys).prepared(sets, planned=True)
+    data = sets[0].observations
+    if len(sets) > 1 or len(data.values) != len(new.lines):
+        raise table.error("the model does not read it as one reading a row. Give such a table.")
+    # The form of the noise is the run's, and no default of the model's.
+    data, notes = replace(data, errors=Noise()), [*new.warnings, *read.notes, *prepared.notes]
+    return replace(new, observations=data, warnings=notes, keys={**read.keys, **prepared.keys})
 
 
 def open_like(path: Path, source: Source | ImageSource, model: Measurements) -> Table:

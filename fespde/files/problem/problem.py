@@ -8,7 +8,8 @@ import inspect
 import warnings
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
-from functools import cache, partial
+from functools import cache
+from os import PathLike
 from pathlib import Path
 from typing import Any, TypeVar
 
@@ -34,6 +35,7 @@ from ..tables.measurements import Measurements
 from ..tables.outside import outside_mesh
 from .automatic_mesh import AutomaticMesh, MeshPlan
 from .file import ImageSource, ProblemFile, SinogramSource, Source
+from .hooks import Changes, Hooks, noting
 from .images import Picture, read_picture
 from .keys import checked_keys, choose
 from .models import find_model
@@ -59,7 +61,8 @@ class Problem:
     space: the main field's if that is the only unknown, and otherwise the `Unknowns`.
     main: what the model calls its main unknown; empty if that is not inferred.
     priors: the type of each unknown's prior, by its name.
-    factory: the model as a function of a space and observations.
+    origins: for each set of measurements, the number of its [[observations]], from 0.
+    reader_keys: for each of those, its keys for the model's own reader.
     types: the name of the "model", the "prior" and the "method".
     inputs: every file that was read, the problem file first.
     warnings: what was skipped or repaired on the way.
@@ -72,8 +75,10 @@ class Problem:
     main: str
     priors: Mapping[str, str]
     measurements: Sequence[Measurements]
+    origins: Sequence[int]
+    reader_keys: Sequence[Mapping[str, Any]]
     model: Model
-    factory: Callable[..., Model]
+    hooks: Hooks
     prior: AnyPrior
     method: Any
     seed: int
@@ -83,9 +88,29 @@ class Problem:
     picture: Picture | None
     automatic: AutomaticMesh | None
 
+    @property
+    def factory(self) -> Callable[..., Model]:
+        """The model as a function of a space and observations."""
+        return self.hooks.factory
+
+
+def load_problem(problem: str | PathLike[str] | Mapping[str, Any]) -> Problem:
+    """Read a problem file, or the same as a dict, and build all that it describes. Collective.
+
+    The result has the `prior`, `model`, `method` and `seed` for `infer`, and the `factory` for
+    `validate`. A dict's files are found from the working directory.
+    """
+    if isinstance(problem, Mapping):
+        found = read_problem(ProblemFile.of(dict(problem), Path("problem")))
+    else:
+        found = read_problem(Path(problem))
+    for message in found.warnings:
+        warnings.warn(message, stacklevel=2)
+    return found
+
 
 def read_problem(
-    path: Path,
+    path: Path | ProblemFile,
     *,
     points_only: bool = False,
     channel: str = "red",
@@ -99,14 +124,19 @@ def read_problem(
     plan: a run's own for the automatic mesh.
     comm: the ranks that share this rank's copy of the mesh.
     """
-    file = on_root(MPI.COMM_WORLD, lambda: ProblemFile.read(path))
+    file = on_root(
+        MPI.COMM_WORLD, lambda: ProblemFile.read(path) if isinstance(path, Path) else path
+    )
     builder = _Builder(file, comm)
-    factory, sources = builder.model_factory(), file.sources
-    unknowns = unknowns_of(file, getattr(factory.func, "unknowns", None))
+    file, sources = builder.file, builder.file.sources
     mesh = None if file.leaves_mesh_open else builder.mesh()
-    measurements = [builder.measurements(each, mesh, points_only, channel) for each in sources]
+    read = [builder.sets(i, each, mesh, points_only, channel) for i, each in enumerate(sources)]
+    origins = [i for i, sets in enumerate(read) for _ in sets]
+    measurements = builder.prepared([each for sets in read for each in sets], points_only)
     builder.require_one_map(measurements)
-    if not mesh and ("mesh" in file.sections or any(each.needs_mesh(file) for each in unknowns)):
+    unknowns = unknowns_of(file, builder.hooks.unknowns([m.observations for m in measurements]))
+    wanted = file.meshes_itself or "mesh" in file.sections
+    if not mesh and (wanted or any(each.needs_mesh(file) for each in unknowns)):
         mesh = builder.mesh_for(measurements, plan or MeshPlan())
     prior = builder.prior(unknowns, mesh, sum(each.observations.size for each in measurements))
     for each in measurements:
@@ -114,11 +144,12 @@ def read_problem(
             with outside_mesh(each.path, each.lines):
                 locator = locator_of(mesh.domain)
                 locator.require(locator.as_points(each.observations.points))
-    model = builder.model(factory, prior.space, measurements)
+    model = builder.model(prior.space, measurements)
     method, seed = builder.method(prior, model)
     records = builder.types, builder.inputs, builder.warnings, builder.picture, builder.automatic
     main = next((each.name for each in unknowns if each.main), "")
-    built = prior.space, main, builder.priors, measurements, model, factory, prior, method, seed
+    data = measurements, origins, builder.reader_keys
+    built = prior.space, main, builder.priors, *data, model, builder.hooks, prior, method, seed
     return Problem(file, *(*built, *records))
 
 
@@ -143,8 +174,16 @@ class _Builder:
         self.priors: dict[str, str] = {}
         self.warnings: list[str] = []
         self.picture: Picture | None = None
-        self.tables = TableReader(file)
         self.automatic: AutomaticMesh | None = None
+        self.reader_keys: list[Mapping[str, Any]] = []
+        self.hooks = hooks = self._hooks()
+        self.file = replace(
+            file,
+            quantity=hooks.quantity,
+            reader_keys=hooks.own_keys("read"),
+            meshes_itself=bool(hooks.hook("mesh_for")),
+        )
+        self.tables = TableReader(self.file)
 
     def call(
         self,
@@ -153,28 +192,22 @@ class _Builder:
         *first: Any,
         elsewhere: Sequence[str] = (),
     ) -> T:
-        return self.bound(function, keys, len(first), elsewhere)(*first)
+        arguments = self.located(checked_keys(function, keys, len(first), elsewhere))
+        return function(*first, **arguments | self.ranks(function))
 
-    def bound(
-        self,
-        function: Callable[..., T],
-        keys: Mapping[str, Any],
-        given: int,
-        elsewhere: Sequence[str],
-    ) -> partial[T]:
+    def located(self, arguments: Mapping[str, Any]) -> dict[str, Any]:
         """An argument that is annotated as a Path is an input file beside the problem file."""
-        arguments = checked_keys(function, keys, given, elsewhere)
-        paths = {k: self.input(value) for k, value in arguments.items() if isinstance(value, Path)}
-        ranks = {"comm": self.comm} if "comm" in inspect.signature(function).parameters else {}
-        return partial(function, **arguments | paths | ranks)
+        return {k: self.input(v) if isinstance(v, Path) else v for k, v in arguments.items()}
+
+    def ranks(self, function: Callable[..., Any]) -> dict[str, MPI.Comm]:
+        return {"comm": self.comm} if "comm" in inspect.signature(function).parameters else {}
 
     def input(self, name: str | Path) -> Path:
         self.inputs.append(path := self.file.locate(name))
         return path
 
     def mesh(self) -> Mesh:
-        with self.file.section("mesh") as keys, warnings.catch_warnings(record=True) as repairs:
-            warnings.simplefilter("always", UserWarning)
+        with self.file.section("mesh") as keys, noting(self.warnings):
             _require_one(keys, {"file": "aquifer.msh", "shape": "rectangle"})
             if "shape" in keys:
                 shape = choose(keys, "shape", SHAPES, "")
@@ -183,12 +216,17 @@ class _Builder:
                 path = self.input(str(keys.pop("file")))
                 mesh = self.call(read_mesh, keys, path, elsewhere=["file"])
                 self.inputs += on_root(self.comm, lambda: companions(path))
-        self.warnings += [str(each.message) for each in repairs if each.category is UserWarning]
         return mesh
 
     def mesh_for(self, measurements: Sequence[Measurements], plan: MeshPlan) -> Mesh:
-        """A node a detector or a pixel, and otherwise a mesh around the points."""
+        """The model's own, a node a detector or a pixel, or else a mesh around the points."""
         with self.file.section("mesh") as keys:
+            if hook := self.hooks.hook("mesh_for"):
+                own = self.hooks.checked_own("mesh_for", keys, ["file", "shape"])
+                make = self.hooks.bound("mesh_for", **self.located(own))
+                with noting(self.warnings):
+                    mesh: Mesh = make([m.observations for m in measurements], **self.ranks(hook))
+                return mesh
             if rays := [m.observations.points for m in measurements if m.observations.along_rays]:
                 return self.call(mesh_for_rays, keys, np.vstack(rays))
             if not (placed := [each for each in measurements if each.observations.placed]):
@@ -234,10 +272,43 @@ class _Builder:
         self.warnings += notes
         return field
 
-    def measurements(
-        self, source: Source | ImageSource, mesh: Mesh | None, points_only: bool, channel: str
+    def sets(
+        self,
+        index: int,
+        source: Source | ImageSource,
+        mesh: Mesh | None,
+        planned: bool,
+        channel: str,
+    ) -> list[Measurements]:
+        """What the model's own reader makes of the file, or else the library's."""
+        path, own = self.input(source.file), {}
+        if names := self.file.reader_keys:
+            with self.file.observations(index) as keys:
+                keys = {key: keys[key] for key in names if key in keys}
+                own = self.located(self.hooks.checked_own("read", keys))
+        self.reader_keys.append(own)
+        found = self._hooked(lambda: self.hooks.read(path, source, own, planned))
+        return found or [self._measurements(path, source, mesh, planned, channel)]
+
+    def prepared(self, measurements: Sequence[Measurements], planned: bool) -> list[Measurements]:
+        if not self.hooks.hook("prepared"):
+            return [*measurements]
+        return self._hooked(lambda: self.hooks.prepared(measurements, planned))
+
+    def _hooked(self, call: Callable[[], tuple[T, Changes]]) -> T:
+        found, changes = on_root(MPI.COMM_WORLD, call)
+        self.hooks = self.hooks.with_keys(changes.keys)
+        self.warnings += [note for note in changes.notes if note not in self.warnings]
+        return found
+
+    def _measurements(
+        self,
+        path: Path,
+        source: Source | ImageSource,
+        mesh: Mesh | None,
+        points_only: bool,
+        channel: str,
     ) -> Measurements:
-        path = self.input(source.file)
         if isinstance(source, ImageSource):
             mask = self.input(source.mask) if source.mask else None
             if isinstance(source, SinogramSource):
@@ -268,7 +339,7 @@ class _Builder:
                 ' their projection in its [[observations]], as in crs = "EPSG:32633".'
             )
 
-    def model_factory(self) -> partial[Model]:
+    def _hooks(self) -> Hooks:
         with self.file.section("model") as keys:
             _require_one(keys, {"type": "darcy"})
             name = self.types["model"] = str(keys.pop("type"))
@@ -278,11 +349,10 @@ class _Builder:
                 inspect.signature(factory).bind_partial("space", "observations")
             except (TypeError, ValueError):
                 raise InputError(f"{name} must take (space, observations) first.") from None
-            return self.bound(factory, keys, 2, ["type"])
+            hooks = Hooks(factory, self.ranks(factory))
+            return hooks.with_keys(self.located(hooks.checked(keys)))
 
-    def model(
-        self, factory: Callable[..., Model], space: Any, measurements: Sequence[Measurements]
-    ) -> Model:
+    def model(self, space: Any, measurements: Sequence[Measurements]) -> Model:
         observations = [each.observations for each in measurements]
         names = [each.name for each in observations]
         # What is learned about a set is filed under its name.
@@ -291,7 +361,7 @@ class _Builder:
             for number, each in enumerate(observations, 1)
         ]
         with self.file.section("model"):
-            name, model = self.types["model"], factory(space, observations)
+            name, model = self.types["model"], self.hooks.factory(space, observations)
             if not hasattr(model, "predict"):
                 raise InputError(f"{name} must return a model, not {type(model).__name__}.")
             return model

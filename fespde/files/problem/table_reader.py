@@ -44,7 +44,7 @@ class TableReader:
     def interpret(
         self, table: Table, source: Source, dimension: int | None, points_only: bool
     ) -> Measurements:
-        if self.file.own_model and _has_no_places(table):
+        if not self.file.plain_tables and _has_no_places(table):
             dimension = 0
         frame = Frame(
             dimension,
@@ -100,8 +100,10 @@ def _try_tables(file: ProblemFile, points_only: bool) -> None:
     with file.section("model") as keys:
         if "type" not in keys:
             return
-        if not file.own_model:
+        if ":" not in file.model_type:
             installed_model(str(keys["type"]))
+    if not file.plain_tables:
+        return
     tables = [(_table(file, each), each) for each in file.sources if isinstance(each, Source)]
     _ahead.update({repr(source): table for table, source in tables})
     if not tables or any(len(table.sheet.lines) > _TRIAL_ROWS for table, _ in tables):

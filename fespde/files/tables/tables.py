@@ -8,6 +8,7 @@ import re
 from collections.abc import Collection, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
+from os import PathLike
 from pathlib import Path
 from typing import Any
 
@@ -53,7 +54,10 @@ def _skipped(count: int, why: str, where: str) -> str:
 
 @dataclass(frozen=True, eq=False)
 class Table:
-    """A sheet, and the user's own headings for those roles that have one."""
+    """A text file or a workbook, as people save them. A model's own reader starts from `read`.
+
+    `find` and `require` give the columns, by their indices, that `numbers`, `text` and `unit` take.
+    """
 
     sheet: Sheet
     renamed: Mapping[str, str]
@@ -62,15 +66,19 @@ class Table:
     @classmethod
     def read(
         cls,
-        path: Path,
+        path: str | PathLike[str],
         columns: Mapping[str, str] | None = None,
         decimal: str | None = None,
         sheet: str | None = None,
         expected: Collection[str] = (),
     ) -> "Table":
-        """`expected` are further headings by which to know the header."""
+        """The first keys are those of `read_observations`. `expected` are the headings by which,
+        beside x, y and value, the header is known and which `columns` may rename.
+        """
         renamed = {role.lower(): heading for role, heading in (columns or {}).items()}
-        for role in renamed.keys() - {*(keys := (*ROLES, *CARRIED, BOUND))}:
+        for role in renamed.keys() - {
+            *(keys := dict.fromkeys((*ROLES, *CARRIED, BOUND, *expected)))
+        }:
             raise InputError(
                 f"{path}: in columns, {unknown_name('key', role, keys)}"
                 ' Your heading goes on the right, as in columns = { x = "East" }.'
@@ -78,7 +86,20 @@ class Table:
         if decimal not in (None, ".", ","):
             raise InputError(f'{path}: decimal must be "." or ",", not {decimal!r}.')
         names = [*ROLES, *filter(None, renamed.values()), *expected]
-        return cls(read_sheet(path, names, sheet), renamed, decimal)
+        return cls(read_sheet(Path(path), names, sheet), renamed, decimal)
+
+    @property
+    def headings(self) -> list[str]:
+        return self.sheet.headings
+
+    def text(self, column: int) -> NDArray[np.str_]:
+        """A column as it was written, but for the apostrophe that guards against a formula."""
+        guarded = tuple(f"'{mark}" for mark in _FORMULA)
+        return np.array([c[c.startswith(guarded) :] for c in self.sheet.text(column)], str)
+
+    def unit(self, column: int) -> str:
+        """What its heading states, as in "rate (L/s)"."""
+        return split_unit(self.headings[column])[1]
 
     def error(self, message: str, row: int | None = None) -> InputError:
         line = "" if row is None else f", {self.where(np.array([row]))}"
@@ -242,8 +263,7 @@ class Table:
             for columns in ([column], [column, *beside]):
                 with suppress(InputError):
                     return self.numbers(columns)[:, 0]
-        guarded = tuple(f"'{mark}" for mark in _FORMULA)
-        return np.array([c[c.startswith(guarded) :] for c in self.sheet.text(column)], str)
+        return self.text(column)
 
     def ignored(self, used: Collection[int], dimension: int) -> list[str]:
         """Warnings about what looks like data, and is not read."""
