@@ -23,9 +23,10 @@ import fespde
 
 def make(space, observations, posts=None, gain: float = 1.0):
     """The level at a post is its distance along the line, times the gain and an unknown slope."""
-    along = gain * np.concatenate([posts[each.columns["post"].astype(int)] for each in observations])
+    along = gain * posts[observations[0].columns["post"].astype(int)]
+    rows = {"slope": along[:, None]}
     return fespde.NumPyModel(
-        space, observations, lambda x: along * x["slope"], jacobian=lambda x: {"slope": along[:, None]}
+        space, observations, lambda x: along * x["slope"], jacobian=lambda x: rows
     )
 
 

@@ -91,7 +91,7 @@ class Hooks:
         hook = self.hook(name)
         return checked_keys(hook, keys, 1, elsewhere, self.own_keys(name)) if hook else {}
 
-    def bound(self, name: str, **offered: Any) -> partial[Any]:
+    def bound(self, name: str, /, **offered: Any) -> partial[Any]:
         """The hook, with all that it asks for of the model's keys and of those `offered`."""
         hook = self.hook(name)
         assert hook
