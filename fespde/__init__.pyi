@@ -48,6 +48,7 @@ from .models.protocol import Model as Model
 from .models.protocol import Prediction as Prediction
 from .models.survey.survey import Survey as Survey
 from .models.survey.terms import Term as Term
+from .models.tabulated import Tabulated as Tabulated
 from .models.taylor import taylor_test as taylor_test
 from .models.transient import Transient as Transient
 from .priors.base.protocol import Prior as Prior

@@ -1,5 +1,8 @@
 """Forward and adjoint models. They use only the public names of `fespde`."""
 
+from .aquifer.model import Aquifer as Aquifer
+from .aquifer.wells import Pumping as Pumping
+from .aquifer.wells import Wells as Wells
 from .blur import Blur as Blur
 from .darcy.model import Darcy as Darcy
 from .diffusion import Diffusion as Diffusion

@@ -62,7 +62,7 @@ class Medium:
                 raise InputError(
                     f"this model has no unknown '{name}'. Choose from: {', '.join(UNKNOWNS)}."
                 )
-        self.mesh = _mesh(self.unknowns, mesh)
+        self.mesh = mesh_of(self.unknowns, mesh)
         self.given = _given(permeability, "permeability" in parts)
         if isinstance(parts.get("source"), Unknowns):
             raise InputError("the source is no tensor. Make it a field, a Scalar or Zones.")
@@ -96,7 +96,7 @@ class Medium:
         return logs
 
 
-def _mesh(unknowns: Unknowns, given: Mesh | None) -> Mesh:
+def mesh_of(unknowns: Unknowns, given: Mesh | None) -> Mesh:
     mesh = unknowns.mesh or given
     if not isinstance(mesh, Mesh):
         raise InputError("no unknown lies on a mesh, so give the model its `mesh`.")

@@ -13,6 +13,7 @@ from ..errors import InputError
 from ..linalg.matrices import scaled
 from ..linalg.parallel import Array, Indices, Layout, on_root, total
 from ..linalg.random import keyed_normal
+from .formulas import evaluated
 from .mesh import Mesh
 
 # PETSc takes a script's own arguments for its options, and would warn of them as unused at exit.
@@ -62,7 +63,9 @@ class FieldSpace:
         return keyed_normal(self.numbering, rng, count)
 
     def interpolate(self, values: float | Array | Callable[[Array], Array] | Any) -> Array:
-        """The field of a number, a function of an array of points, or a UFL expression."""
+        """The field of a number, a function of an array of points, a formula as text, or UFL."""
+        if isinstance(values, str):
+            values = evaluated(values, self.points)
         if hasattr(values, "ufl_shape"):
             values = firedrake.Function(self.function_space).interpolate(values).dat.data_ro
         elif callable(values):

@@ -21,7 +21,7 @@ from .forms.coefficients import Coefficients
 from .forms.equation import Equation
 from .forms.interpolation import value_of
 from .forms.linear_solver import Options
-from .forms.reading import Reading
+from .forms.reading import Integral, Reading
 from .forms.sensitivity import Sensitivity, add
 from .observations import Observations
 from .protocol import Prediction
@@ -34,7 +34,8 @@ class PDE:
 
     bcs: Firedrake's `DirichletBC`s, or a function of x that returns them.
     quantities: what can be observed, by name: functions (u, x) that return UFL. "state", "field"
-        and the unknowns' names are always there.
+        and the unknowns' names are always there. A form, such as u * ds(1), is one reading with
+        no place.
     guess: where Newton's method first starts, as a UFL expression or a function; by default zero.
     zero_mean: the scalar space, or part of a mixed one, in which the PDE leaves a constant free.
     solver_options: PETSc's options for the linear solves.
@@ -75,10 +76,12 @@ class PDE:
 
         own, known = quantities or {}, unknowns.quantities | {"state": u}
 
-        def reading(each: Observations) -> Reading:
+        def reading(each: Observations) -> Reading | Integral:
             if (name := each.quantity) in own:
-                unknowns.require_live(f"the quantity '{name}'", lambda: [own[name](u, x)])
-                return Reading(own[name](u, x), each)
+                unknowns.require_live(f"the quantity '{name}'", lambda: _parts(own[name](u, x)))
+                if isinstance(quantity := own[name](u, x), ufl.Form):
+                    return Integral(quantity, each, [u, *unknowns.functions])
+                return Reading(quantity, each)
             if name not in known:
                 names = dict.fromkeys(["state", *known, *own])
                 raise InputError(f"{each.name}: {unknown_name('quantity', name, names)}")
@@ -134,6 +137,11 @@ def _require_anchors(
     all_named = held <= {part for name in names for part in mesh.boundary(name)}
     if all_named and expand_derivatives(ufl.replace(jacobian, constant)).empty():
         mesh.require_on_every_piece(names, "Dirichlet condition")
+
+
+def _parts(quantity: Any) -> list[Any]:
+    is_form = isinstance(quantity, ufl.Form)
+    return [term.integrand() for term in quantity.integrals()] if is_form else [quantity]
 
 
 def _integrands(form: Any) -> list[Any]:

@@ -119,3 +119,6 @@ def _each(what: str, values: ArrayLike, rows: NDArray[Any], kind: type = float) 
         return np.array(np.broadcast_to(values, len(rows)), kind)
     except (TypeError, ValueError):
         raise InputError(f"give one {what}, or one for each of the {len(rows)} rows.") from None
+
+
+NO_PUMPING = Pumping([], [])

@@ -63,8 +63,9 @@ def is_number(f: Any) -> bool:
 
 
 def derivative(form: Any, function: Any) -> Any:
-    """∂form/∂function as a bilinear form, with the terms that vanish dropped."""
-    trial = firedrake.TrialFunction(function.function_space())
+    """∂form/∂function with one more argument, and with the terms that vanish dropped."""
+    argument = firedrake.TrialFunction if form.arguments() else firedrake.TestFunction
+    trial = argument(function.function_space())
     sided = ufl.Form([_with_side(integral, function) for integral in form.integrals()])
     return expand_derivatives(firedrake.derivative(sided, function, trial))
 

@@ -16,7 +16,7 @@ from ...fem.locate import locator_of
 from ...fem.probe import Probe, evaluation_matrix
 from ...linalg.parallel import Array, total
 from ..observations import Observations
-from .assembly import fingerprint, is_number, read, write
+from .assembly import Assembly, derivative, fingerprint, is_number, pin_quadrature, read, write
 from .equation import is_affine
 
 
@@ -87,6 +87,27 @@ class Reading:
         numbers[:, numbers.shape[1] - self._coordinates.shape[1] :] = self._coordinates
         values, slopes = self._formula(numbers)
         return values, [slopes @ P for P in self._probes]
+
+
+class Integral:
+    """A form with no test function, which every row of `observations` reads."""
+
+    def __init__(self, form: ufl.Form, observations: Observations, variables: list[Any]) -> None:
+        if form.arguments():
+            raise InputError(f"{observations.name}: a quantity holds no test function.")
+        self._form, self._rows = pin_quadrature(form), np.ones(observations.size)
+        slopes = {f: derivative(self._form, f) for f in variables if f in form.coefficients()}
+        self._slopes = {f: Assembly(slope) for f, slope in slopes.items() if not slope.empty()}
+        self.functions = list(self._slopes)
+
+    def is_affine(self, variables: list[Any]) -> bool:
+        return is_affine(self._form, [slope.form for slope in self._slopes.values()], variables)
+
+    def __call__(self, dofs: list[Array]) -> tuple[Array, list[sparse.csr_matrix]]:
+        for function, own in zip(self.functions, dofs, strict=True):
+            write(function, own)
+        slopes = [np.outer(self._rows, read(slope())) for slope in self._slopes.values()]
+        return self._rows * firedrake.assemble(self._form), [*map(sparse.csr_matrix, slopes)]
 
 
 class _Formula:
