@@ -19,6 +19,7 @@ from ...errors import InputError, unknown_name
 from ...linalg.parallel import Array, Indices
 from ...models.noise import BOUND
 from ...models.observations import RAY
+from ...text import decode, read_bytes
 from . import numerals
 from .headers import (
     column_name,
@@ -32,6 +33,7 @@ from .headers import (
 )
 from .layouts import read_sheet
 from .sheets import Sheet
+from .workbooks import WORKBOOKS
 
 AXES = ("x", "y", "z")
 COMPONENTS = ("ux", "uy", "uz")
@@ -87,6 +89,12 @@ class Table:
             raise InputError(f'{path}: decimal must be "." or ",", not {decimal!r}.')
         names = [*ROLES, *filter(None, renamed.values()), *expected]
         return cls(read_sheet(Path(path), names, sheet), renamed, decimal)
+
+    @staticmethod
+    def lines_of(path: str | PathLike[str]) -> list[str]:
+        """The lines, in any encoding, of a format that is no table. A workbook has none."""
+        content = read_bytes(Path(path))
+        return [] if content.startswith(WORKBOOKS) else decode(Path(path), content).split("\n")
 
     @property
     def headings(self) -> list[str]:

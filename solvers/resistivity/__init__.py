@@ -1,0 +1,1 @@
+"""Electrical resistivity surveys."""

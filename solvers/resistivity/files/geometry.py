@@ -1,0 +1,97 @@
+"""Where electrodes stand, from what files say of them."""
+
+from pathlib import Path
+
+import numpy as np
+
+from fespde import Array, InputError
+
+from .readings import note
+
+# A line may stray from straight by this share of its length, and by this slope between neighbours.
+STRAY, SIDESTEP = 0.02, 0.5
+
+
+def levelled(path: Path, points: Array) -> Array:
+    """From distances taped along the ground and heights, to x and z. The first keeps its x."""
+    order = np.argsort(points[:, 0], kind="stable")
+    taped, rise = np.diff(points[order], axis=0).T
+    if np.any(steep := np.abs(rise) > taped):
+        raise InputError(
+            f"{path}: after {points[order][steep.argmax(), 0]:g} m along the ground, the height"
+            " changes by more than the distance. Correct it, or mark the distances as horizontal."
+        )
+    x = points[:, 0].copy()
+    x[order[1:]] = x[order[0]] + np.cumsum(np.sqrt(taped**2 - rise**2))
+    return np.column_stack([x, points[:, 1]])
+
+
+def draped(path: Path, along: Array, ground: Array, taped: bool) -> Array:
+    """The x and z of electrodes at these distances, on a list of distances and heights."""
+    if not np.isfinite(ground).all():
+        raise InputError(f"{path}: a point of the topography is no number. Correct or remove it.")
+    x, z = ground[np.argsort(ground[:, 0])].T
+    slack = 1e-3 * np.ptp(along)
+    if along.min() < x[0] - slack or along.max() > x[-1] + slack:
+        note(
+            path,
+            f"the topography runs from {x[0]:g} to {x[-1]:g} m, but the electrodes from"
+            f" {along.min():g} to {along.max():g} m. The ground beyond it is taken as level.",
+        )
+    places = np.r_[along, x[(along.min() < x) & (x < along.max())]]
+    points = np.column_stack([places, np.interp(places, x, z)])
+    return (levelled(path, points) if taped else points)[: len(along)]
+
+
+def as_section(path: Path, points: Array) -> Array:
+    """x, y and z as x and z, if all lie under one straight line. Else they stay as they are."""
+    if points.shape[1] == 2:
+        return points
+    x, y, z = points.T
+    if not np.ptp(y):
+        return points[:, [0, 2]]
+    if not np.ptp(x):
+        return points[:, [1, 2]]
+    plan = points[:, :2] - points[:, :2].mean(axis=0)
+    along, across = np.linalg.svd(plan, full_matrices=False)[2] @ plan.T
+    along = along if along[-1] >= along[0] else -along
+    order, length = np.argsort(along), np.ptp(along)
+    steps, sidesteps = np.diff(along[order]), np.abs(np.diff(across[order]))
+    if np.abs(across).max() > STRAY * length or np.any(
+        sidesteps > SIDESTEP * steps + 1e-6 * length
+    ):
+        return points
+    note(path, "the electrodes stand on one line, so x is the distance along it from its start.")
+    along[order] = np.r_[0, np.cumsum(np.hypot(steps, sidesteps))]
+    return np.column_stack([along, z])
+
+
+def is_surface_line(electrodes: Array) -> bool:
+    """Whether they follow the ground, and stand neither down holes nor around a body."""
+    if electrodes.shape[1] != 2:
+        return False
+    run, rise = np.diff(electrodes[np.argsort(electrodes[:, 0])], axis=0).T
+    return bool(np.all(np.abs(rise) <= 3 * run))
+
+
+def flat_factors(electrodes: Array, abmn: Array) -> Array:
+    """k in a half-space, by straight distances. It is infinite for a reading that would be 0.
+
+    Electrodes down holes lie under z = 0, or under the highest of them if that is above it.
+    """
+    points = np.vstack([np.full(electrodes.shape[1], np.nan), electrodes])
+    images = points.copy()
+    plan = np.unique(electrodes[:, :-1], axis=0)
+    if len(plan) < len(electrodes) or (plan.shape[1] == 1 and not is_surface_line(electrodes)):
+        images[:, -1] = 2 * max(electrodes[:, -1].max(), 0) - points[:, -1]
+    a, b, m, n = abmn.astype(int).T
+    with np.errstate(divide="ignore", invalid="ignore"):
+        terms = [
+            np.nan_to_num(sign / np.linalg.norm(sources[i] - points[j], axis=1), posinf=np.inf)
+            for sign, i, j in ((1, a, m), (-1, a, n), (-1, b, m), (1, b, n))
+            for sources in (points, images)
+        ]
+        total = np.sum(terms, axis=0)
+        return np.where(
+            np.abs(total) > 1e-12 * np.abs(terms).sum(axis=0), 4 * np.pi / total, np.inf
+        )

@@ -1,0 +1,41 @@
+"""How a problem file's [[observations]] reach the readers."""
+
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from fespde import InputError, Observations
+
+from .survey import QUANTITY, readings_in, require_readings, survey_of
+
+
+def read(
+    path: Path,
+    quantity: str | None = None,
+    electrodes: Any = None,
+    more_files: list[Path] | None = None,
+    merge: bool = True,
+    columns: Mapping[str, str] | None = None,
+    decimal: str | None = None,
+    sheet: str | None = None,
+    planned: bool = False,
+) -> tuple[Observations, dict[str, Any]] | None:
+    """A survey and its electrodes. A log, or readings on named electrodes, are plain tables."""
+    named = isinstance(electrodes, list | tuple) and all(isinstance(e, str) for e in electrodes)
+    if quantity not in (None, QUANTITY) or named:
+        return None
+    keys = {"columns": columns, "decimal": decimal, "sheet": sheet}
+    first = readings_in(path, **keys) if planned else require_readings(path, **keys)
+    if first is None:
+        return None
+    known = isinstance(electrodes, np.ndarray)
+    if known and first.electrodes is not None and not planned:
+        raise InputError(
+            f"{path}: places electrodes, but they are placed already. Give all of a survey's files"
+            f' in one [[observations]], as in more_files = ["{path.name}"].'
+        )
+    files = [first, *(require_readings(Path(each), **keys) for each in more_files or ())]
+    data, points = survey_of(files, electrodes, merge, planned)
+    return data, {"electrodes": electrodes if known else points}
