@@ -16,6 +16,7 @@ from . import defaults
 from .boundaries import Boundaries
 from .chained import Chained, placing
 from .flows import Confined, Unconfined
+from .mesh import mesh_for
 from .properties import SIGNED, Properties, as_ufl
 from .readings import FLOWS, Readings
 from .theis import fit_uniform
@@ -53,6 +54,7 @@ class Aquifer:
     linear = False
     preferred_methods = ("laplace",)
     quantity = "drawdown"
+    mesh_for = staticmethod(mesh_for)
     unknowns = staticmethod(defaults.unknowns)
 
     def __init__(
