@@ -16,6 +16,8 @@ from .noise_law import NoiseLaw, log_normaliser
 from .observations import Observations, common_crs
 from .protocol import Model
 
+_KNEE = 0.1  # the share of a reading below which `by_ratio` is no longer a logarithm
+
 
 class Misfit(NamedTuple):
     """The cost of some errors e, and its quadratic model ½‖residual + W δe‖², with W `weights`.
@@ -140,9 +142,17 @@ class Likelihood:
             [law.logs_prediction for law in self.laws], [len(law.data) for law in self.laws]
         )
 
+    @cached_property
+    def _by_ratio(self) -> NDArray[np.bool_]:
+        wanted = [law.errors.by_ratio for law in self.laws]
+        return np.repeat(np.array(wanted, bool), [len(law.data) for law in self.laws]) & (self.data != 0)
+
     def errors(self, predicted: Array) -> Array:
         """Measured less predicted."""
         predicted = predicted + self.bias
+        if (rows := self._by_ratio).any():
+            logs = np.arcsinh(predicted[rows] / self.data[rows] / _KNEE) - np.arcsinh(1 / _KNEE)
+            predicted[rows] = self.data[rows] * (1 + np.hypot(1, _KNEE) * logs)
         if self._logged.any():
             if np.any(predicted[self._logged] <= 0):
                 raise SolveError("the model predicts a value that is not positive, for a logarithm")
@@ -151,7 +161,10 @@ class Likelihood:
 
     def gains(self, predicted: Array) -> Array:
         """How fast each error falls as its prediction grows."""
-        return 1 / np.where(self._logged, predicted + self.bias, 1.0)
+        predicted, rows = predicted + self.bias, self._by_ratio
+        gains = 1 / np.where(self._logged, predicted, 1.0)
+        gains[rows] = np.hypot(1, _KNEE) / np.hypot(predicted[rows] / self.data[rows], _KNEE)
+        return gains
 
     def misfit(self, errors: Array) -> Misfit:
         z = self.whitener @ errors

@@ -31,6 +31,9 @@ class Noise:
     transform: with "log", all this holds for the readings' natural logarithms, so that a std of 0.1
         is 10%. A field that is measured so is the logarithm too. A std for each reading stays in
         the readings' units.
+    by_ratio: with `relative`, an error is the reading times ln(reading / prediction). That is their
+        difference while they are close, and is as easy to fit as logarithms while they are far
+        apart. Readings may have either sign: near 0 and beyond, the logarithm turns into asinh.
 
     >>> Noise(along="log time", within="well").within
     ('well',)
@@ -44,6 +47,7 @@ class Noise:
     correlated: float | None = None
     range: float | None = None
     transform: Literal["log"] | None = None
+    by_ratio: bool = False
 
     def __post_init__(self) -> None:
         within = (self.within,) if isinstance(self.within, str) else tuple(self.within)
@@ -72,6 +76,8 @@ class Noise:
             raise InputError(f'the only transform is "log", not {self.transform!r}.')
         if self.transform and self.relative:
             raise InputError('with transform = "log" the noise is a share already. Drop relative.')
+        if self.by_ratio and not self.relative:
+            raise InputError("by_ratio is for noise that is a share of the reading. Give relative.")
         if (self.range and not self.along) or (self.correlated and not self.is_correlated):
             raise InputError('say what the errors are correlated along, as in along = "time".')
 

@@ -57,7 +57,8 @@ class NoiseLaw:
     @property
     def is_gaussian(self) -> bool:
         """In the model's predictions."""
-        return not (self.errors.is_heavy or self.bounds.any() or self.logs_prediction)
+        bent = self.logs_prediction or self.errors.by_ratio
+        return not (self.errors.is_heavy or self.bounds.any() or bent)
 
     def guesses(self, errors: Array) -> dict[str, float]:
         """Values under which all of these errors (or columns of them) are noise."""
@@ -72,6 +73,9 @@ class NoiseLaw:
             "relative noise": size / (scale or size),
             "noise range": max(spans, default=0) / 2,
         }
+        if self.errors.by_ratio and (rows := self.data != 0).any():
+            shares = np.abs(errors[rows].T / self.data[rows])
+            guesses["relative noise"] = 1.5 * float(np.median(shares)) + 1e-4
         return {name: float(guesses[name]) or 1.0 for name in self.left_out}
 
     def std(self, values: Mapping[str, float], readings: Array | None = None) -> Array:
