@@ -9,3 +9,4 @@ from .darcy.model import Darcy as Darcy
 from .diffusion import Diffusion as Diffusion
 from .direct import Direct as Direct
 from .radon.model import Radon as Radon
+from .resistivity.model import Resistivity as Resistivity
