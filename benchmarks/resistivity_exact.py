@@ -1,6 +1,6 @@
 """Resistivity's readings beside exact ones, on the automatic mesh.
 
-    python benchmarks/resistivity_exact.py
+python benchmarks/resistivity_exact.py
 """
 
 import itertools

@@ -96,7 +96,9 @@ class Resistivity:
         remote = defaults.has_remote_pair(quads)
         exact = self._exact(quads)
         ends = np.cumsum([each.size for each in sets])[:-1]
-        self._uniform = {q.tobytes(): R for q, R in zip(each_quads, np.split(exact, ends), strict=True)}
+        self._uniform = {
+            q.tobytes(): R for q, R in zip(each_quads, np.split(exact, ends), strict=True)
+        }
         units = np.concatenate([*map(self._units, sets, each_quads)])
         scales = _corrections(exact, self._ground.uniform_resistances(quads, self._degree, remote))
         with np.errstate(divide="ignore", invalid="ignore"):

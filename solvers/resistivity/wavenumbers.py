@@ -20,7 +20,9 @@ def wavenumbers(nearest: float, farthest: float, remote: bool) -> tuple[Array, A
 
     def fitted(logs: Array) -> tuple[Array, Array]:
         k = np.exp(np.clip(logs, -30, 5))
-        shares = np.vstack([2 * k * r**2 * special.k1(k * r), *[2 * r * special.k0(k * r)] * remote])
+        shares = np.vstack(
+            [2 * k * r**2 * special.k1(k * r), *[2 * r * special.k0(k * r)] * remote]
+        )
         weights = k * np.linalg.lstsq(shares * k, np.ones(len(shares)), rcond=1e-12)[0]
         return weights, shares @ weights - 1
 
