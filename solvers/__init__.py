@@ -1,6 +1,6 @@
 """Forward and adjoint models. They use only the public names of `fespde`."""
 
-from .aquifer.mesh import mesh_around_wells
+from .aquifer.mesh import mesh_around_wells as mesh_around_wells
 from .aquifer.model import Aquifer as Aquifer
 from .aquifer.wells import Pumping as Pumping
 from .aquifer.wells import Wells as Wells
