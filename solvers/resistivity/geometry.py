@@ -129,7 +129,7 @@ def surface_points(electrodes: Array, surface: Any = None) -> Array:
     if np.any(too_high := heights > spacings(electrodes) / 2):
         first = int(np.argmax(too_high))
         raise fespde.InputError(
-            f"electrode {first + 1} is {heights[first]:.3g} above the surface. Heights count upward."
+            f"electrode {first + 1} is {heights[first]:.3g} above the ground. Heights count upward."
         )
     # The ground passes through the electrodes that stand on it, however roughly it was levelled.
     standing = electrodes[heights > np.where(buried, -1e-3, -0.1) * spacings(electrodes)]

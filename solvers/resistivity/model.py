@@ -18,6 +18,7 @@ from .defaults import APPARENT, MAIN, READINGS, RESISTANCE
 from .geometry import (
     Quads,
     checked_electrodes,
+    extent,
     geometric_factors,
     half_space_resistances,
     quads_of,
@@ -104,7 +105,8 @@ class Resistivity:
         with np.errstate(divide="ignore", invalid="ignore"):
             apparent = np.concatenate([each.values for each in sets]) / (units * exact)
         if (usable := np.isfinite(apparent) & (apparent > 0)).any():
-            self.first_guess = {name: float(np.median(np.log(apparent[usable])))}
+            self.first_guess[name] = float(np.median(np.log(apparent[usable])))
+        self.first_guess[f"{name}.range"] = extent(self.electrodes) / 4
         rows, sources, receivers, signs = entries(quads)
         circuit = self._ground.circuit(self._degree, name, remote)
         weights = signs * (units * scales)[rows]

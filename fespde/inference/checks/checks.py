@@ -154,8 +154,9 @@ def _resolution(part: str, space: FieldSpace, mask: Array, draws: Array) -> Chec
     """A row of the Laplacian, over its diagonal, is a node less the average of its neighbours."""
     K, own = space.laplacian, mask * np.hstack([draws, mask])
     neighbours = own - multiply(K, own) / K.getDiagonal().array_r[:, None]
-    shared = space.average(own[:, :-1] * neighbours[:, :-1]).sum()
-    correlation = float(shared / space.average(own[:, :-1] ** 2 * neighbours[:, -1:]).sum())
+    # Nodes count alike: by volume, the few large cells that pad a graded mesh would decide.
+    shared = total(space.comm, np.sum(own[:, :-1] * neighbours[:, :-1]))
+    correlation = float(shared / total(space.comm, np.sum(own[:, :-1] ** 2 * neighbours[:, -1:])))
     prior = f"the prior of {part}" if part else "the prior"
     message = f"Under {prior}, neighbouring nodes have a correlation of about {correlation:.2f}."
     if not (passed := correlation > 0.5):

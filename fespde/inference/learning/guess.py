@@ -62,7 +62,10 @@ def first_guess(
 
 
 def _started(prior: Latent, start: Mapping[str, float]) -> Latent:
-    """With the levels that are left out where the model suggests, by the unknowns' names."""
+    """With the levels that are left out where the model suggests, by the unknowns' names.
+
+    A dotted name, such as "field.range", starts that learned value.
+    """
     levels = _with_role("level", {**prior.learned, **guessed(prior)})
     blocks = {block.name or "field": block for block in blocks_of(prior.space)}
     values = {
@@ -71,6 +74,10 @@ def _started(prior: Latent, start: Mapping[str, float]) -> Latent:
         for name, level in levels.items()
         if unknown in blocks and _governs(level, blocks[unknown], prior)
     }
+    for name, value in start.items():
+        own = name if name in prior.learned else name.removeprefix("field.")
+        if "." in name and own in prior.learned:
+            values[own] = float(value)
     return prior.updated(values) if values else prior
 
 
