@@ -1,8 +1,8 @@
 """Where to measure next: a greedy A-optimal design under the Gauss-Newton posterior."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
-from typing import cast
+from typing import Any, cast
 
 import numpy as np
 from mpi4py import MPI
@@ -12,7 +12,7 @@ from ..fem.probe import Probe, inside
 from ..fem.space import FieldSpace
 from ..fem.unknowns import Block, main_block, weights_of
 from ..linalg.krylov import conjugate_gradients
-from ..linalg.parallel import Array, scale_rows
+from ..linalg.parallel import Array, scale_rows, total
 from ..models.likelihood import likelihood_of
 from ..models.noise import Noise
 from ..models.observations import SINOGRAM, Observations
@@ -59,7 +59,8 @@ def suggest_sensors(
 ) -> Suggestion:
     """Pick each sensor where it removes the most variance, given those before it. Collective.
 
-    With several unknowns, that is the main field's variance.
+    With several unknowns, that is the main field's variance. If the model has a `window`, only the
+    variance in that counts. Its `sensor_columns(quantity)` may give each sensor several readings.
 
     prior: the run's own. What it leaves out is taken from the values that the run learned.
     factory: `factory(space, observations)` is the run's model with these observations.
@@ -73,10 +74,19 @@ def suggest_sensors(
         )
     space, rng = cast(FieldSpace, prior.space), np.random.default_rng(0)
     posterior, field = posterior.on(space), _main(space).space
-    points = _grid(field) if candidates is None else Probe(field.function_space, candidates).points
+    old = factory(space, [fit.observations for fit in posterior.fits])
+    quantity = quantity or posterior.fits[0].observations.quantity
+    columns = getattr(old, "sensor_columns", lambda _: {})(quantity)
+    window = getattr(old, "window", None)
+    box = np.array([*window.values()], float) if isinstance(window, Mapping) else None
+    box = box if box is not None and np.ptp(box, axis=1).all() else None  # a slice holds nothing
+    if candidates is None:
+        points = _grid(field, box, _readings(columns))
+    else:
+        points = Probe(field.function_space, candidates).points
     if not isinstance(count, int | np.integer) or not 1 <= count <= len(points):
         raise InputError(f"count must be from 1 to the {len(points)} candidates, not {count}.")
-    model = _candidates(space, factory, posterior.fits, points, quantity, noise)
+    model = _candidates(space, factory, posterior.fits, points, quantity, noise, columns)
     new = likelihood_of(model)
     if len(new.data) > (most := int(min(MOST_VALUES, MOST_BYTES / 8 / space.unknowns))):
         raise InputError(
@@ -84,7 +94,6 @@ def suggest_sensors(
             " can be compared. Give fewer candidates."
         )
 
-    old = factory(space, [fit.observations for fit in posterior.fits])
     likelihood, evaluator = likelihood_of(old), Evaluator(old, Costs(), MPI.COMM_SELF)
     learned = {name: estimate.value for name, estimate in posterior.summary.learned.items()}
     target = first_guess(prior, likelihood, evaluator, rng).updated(learned)
@@ -92,11 +101,16 @@ def suggest_sensors(
     prediction = model.predict(posterior.mean, target.tolerance)
 
     weights = new.gains(np.where(prediction.values > 0, prediction.values, np.inf)) / new.noise
+    shares = _shares(space, box)
     G, W = _couplings(
-        target, covariance, lambda e: prediction.adjoint(scale_rows(weights, e)), len(new.data)
+        target,
+        covariance,
+        shares,
+        lambda e: prediction.adjoint(scale_rows(weights, e)),
+        len(new.data),
     )
     chosen, gains = _greedy(G, W, len(points), count)
-    now = _mean_variance(target, covariance, rng)
+    now = _mean_variance(target, covariance, shares, rng)
     left = np.maximum(now - np.cumsum(gains), 0.0)
     return Suggestion(points[chosen], left, now, new.observations[0].quantity, float(new.noise[0]))
 
@@ -107,13 +121,30 @@ def _main(space: Space) -> Block:
     raise InputError("sensors are ranked by what they tell of a field, and this run infers none.")
 
 
-def _grid(space: FieldSpace) -> Array:
+def _readings(columns: Mapping[str, Any]) -> int:
+    return max(map(len, columns.values()), default=1)
+
+
+def _shares(space: Space, box: Array | None) -> Array:
+    """The weights of the main field's spatial mean, within the box if there is one."""
+    main = _main(space)
+    shares = main.only(weights_of(space))
+    if box is None:
+        return shares
+    points = main.space.points
+    shares[main.rows] *= np.all((box[:, 0] <= points) & (points <= box[:, 1]), axis=1)
+    return np.asarray(shares / total(space.layout.comm, shares.sum()))
+
+
+def _grid(space: FieldSpace, box: Array | None, readings: int) -> Array:
     """The centres of about GRID near-cubic boxes, inside the mesh."""
-    mesh, wanted = space.mesh, min(GRID, MOST_BYTES / 8 / space.unknowns / 5)
-    spacing = (space.volume / wanted) ** (1 / mesh.dimension)
+    values = min(MOST_VALUES / 2, MOST_BYTES / 8 / space.unknowns / 5)
+    mesh, wanted = space.mesh, min(GRID, values / readings)
+    bounds = mesh.bounds if box is None else box
+    spacing = (min(space.volume, np.ptp(bounds, axis=1).prod()) / wanted) ** (1 / mesh.dimension)
     while True:
-        counts = np.maximum(np.rint(np.ptp(mesh.bounds, axis=1) / spacing), 1).astype(int)
-        spans = zip(mesh.bounds, counts, strict=True)
+        counts = np.maximum(np.rint(np.ptp(bounds, axis=1) / spacing), 1).astype(int)
+        spans = zip(bounds, counts, strict=True)
         axes = [np.linspace(low, high, 2 * n + 1)[1::2] for (low, high), n in spans]
         points = np.stack(np.meshgrid(*axes, indexing="ij"), axis=-1).reshape(-1, mesh.dimension)
         points = points[inside(mesh, points)]
@@ -127,11 +158,11 @@ def _candidates(
     factory: Factory,
     fits: Sequence[Fit],
     points: Array,
-    quantity: str | None,
+    quantity: str,
     noise: float | None,
+    columns: Mapping[str, Any],
 ) -> Model:
     """The model of a sensor at every point."""
-    quantity = quantity or fits[0].observations.quantity
     if quantity == SINOGRAM:
         raise InputError('new sensors are points, not rays. Give their quantity, such as "field".')
     alike = next((fit for fit in fits if fit.observations.quantity == quantity), None)
@@ -141,9 +172,12 @@ def _candidates(
         raise InputError(f"the run measured no {quantity}, so give the new sensors' noise.")
 
     def model(*shape: int) -> Model:
-        values = np.ones((len(points), *shape))
+        places = np.repeat(points, _readings(columns), axis=0)
+        values = np.ones((len(places), *shape))
+        own = {key: np.tile(column, len(points)) for key, column in columns.items()}
         errors = Noise(noise, transform=alike.observations.errors.transform if alike else None)
-        return factory(space, [Observations(points, values, quantity, errors, "the new sensors")])
+        data = Observations(places, values, quantity, errors, "the new sensors", columns=own)
+        return factory(space, [data])
 
     if alike:
         return model(*alike.predicted.shape[1:])
@@ -154,10 +188,14 @@ def _candidates(
 
 
 def _couplings(
-    target: Target, covariance: Covariance, adjoint: Callable[[Array], Array], size: int
+    target: Target,
+    covariance: Covariance,
+    shares: Array,
+    adjoint: Callable[[Array], Array],
+    size: int,
 ) -> tuple[Array, Array]:
     """G = JΣJᵀ and W = JΣ M ΣJᵀ, for the candidates' J and the weights M of a spatial mean."""
-    space, layout = target.prior.space, target.layout
+    layout = target.layout
     B, G, W = np.empty((layout.size, size)), np.zeros((size, size)), np.zeros((size, size))
     blocks = [slice(start, min(start + BATCH, size)) for start in range(0, size, BATCH)]
     for block in blocks:
@@ -165,9 +203,8 @@ def _couplings(
         B[:, block] = _solve(covariance, rows)
         G[: block.stop, block] = layout.gram(B[:, : block.stop], rows)
     target.constrain(B)
-    weights = _main(space).only(weights_of(space))
     for block in blocks:
-        W[:, block] = layout.gram(B, scale_rows(weights, B[:, block]))
+        W[:, block] = layout.gram(B, scale_rows(shares, B[:, block]))
     return np.triu(G) + np.triu(G, 1).T, W
 
 
@@ -198,12 +235,14 @@ def _greedy(G: Array, W: Array, sensors: int, count: int) -> tuple[list[int], li
     return chosen, gains
 
 
-def _mean_variance(target: Target, covariance: Covariance, rng: np.random.Generator) -> float:
+def _mean_variance(
+    target: Target, covariance: Covariance, shares: Array, rng: np.random.Generator
+) -> float:
     if (variance := covariance.variance()) is not None:
-        return float(_main(target.prior.space).average(variance))
+        return float(target.layout.dot(shares, variance))
 
     def sampled() -> float:
         errors = covariance.condition(fluctuations(target.prior, rng, BATCH), rng)
-        return float(_main(target.prior.space).average(target.constrain(errors) ** 2).mean())
+        return float(target.layout.dot(shares, np.mean(target.constrain(errors) ** 2, axis=1)))
 
     return float(np.mean([sampled() for _ in range(SAMPLES // BATCH)]))

@@ -9,10 +9,11 @@ import firedrake as fd
 import numpy as np
 
 from fespde import Array, FieldSpace, InputError, Mesh, Observations, Posterior, Prediction
+from fespde.figures import Picture
 from fespde.sparse import total
 
 from ..sensors import require_quantities
-from . import defaults
+from . import defaults, pictures
 from .boundaries import Boundaries
 from .chained import Chained, placing
 from .flows import Confined, Unconfined
@@ -138,6 +139,20 @@ class Aquifer:
     def checks(self, posterior: Posterior) -> list[str]:
         """Warnings that the model does not hold at the posterior's mean. Collective."""
         return self._flows.checks(posterior.mean)
+
+    @property
+    def window(self) -> pictures.Window | None:
+        """The well field, which maps show and where new wells are sought."""
+        return pictures.well_field(self._readings.points, self.mesh)
+
+    def figures(self, posterior: Posterior) -> list[Picture]:
+        """Maps of the well field, and each series on log time. Collective."""
+        maps = pictures.maps(posterior, self, self._readings, self._properties.kind.flow)
+        return [*maps, *pictures.curves(posterior, self, self._readings)]
+
+    def sensor_columns(self, quantity: str) -> dict[str, Any]:
+        """What a new observation well would read, a row a reading."""
+        return self._readings.of_new_well(quantity)
 
     @cached_property
     def first_guess(self) -> dict[str, float]:

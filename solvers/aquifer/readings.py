@@ -134,6 +134,18 @@ class Readings:
         felt = lag > 1e-12 * np.abs(pumping.time[step])
         return Steps(row[felt], wells[step[felt]], changes[step[felt]], lag[felt])
 
+    def of_new_well(self, quantity: str) -> dict[str, NDArray[Any]]:
+        """A series in each test, as three times: those between share most of their error."""
+        tests: list[str] = []
+        times: list[float] = []
+        for number, test in enumerate(self.pumping.tests):
+            read = self.time[(self.quantity == quantity) & (self.test == number) & (self.time > 0)]
+            if len(read):
+                own = np.unique(np.quantile(read, [0.3, 0.65, 1], method="inverted_cdf"))
+                tests += [test] * len(own)
+                times += own.tolist()
+        return {"test": np.array(tests), "time": np.array(times)} if tests else {}
+
     @property
     def own_steps(self) -> Steps:
         """Those that a pumped well feels of itself."""

@@ -96,8 +96,8 @@ def mesh_around_wells(
     screens = np.pad(wells.screen, (0, len(places) - len(wells.screen)))
     if not len(places):
         raise InputError("there are no wells and no points to make a mesh around. Give a mesh.")
-    if not 0.25 <= fineness <= _FINEST[dimension]:
-        raise InputError(f"fineness must be from 0.25 to {_FINEST[dimension]}, not {fineness}.")
+    if not 0.5 <= fineness <= _FINEST[dimension]:
+        raise InputError(f"fineness must be from 0.5 to {_FINEST[dimension]}, not {fineness}.")
     if outline and reach is not None:
         raise InputError("the mesh ends at the outline. Leave out `reach`.")
     if not outline and not 0 < (reach or 0) < np.inf:
