@@ -84,7 +84,7 @@ def describe_measurements(measurements: Measurements) -> str:
     if observations.crs:
         where += f" {'projected onto' if measurements.projected else 'in'} {observations.crs[:80]}"
     if observations.along_rays:
-        angles = np.unique(observations.points[:, 0])
+        angles = np.unique(observations.views)
         where = (
             f"of {len(values):,} rays at {len(angles):,} angles ({angles[0]:g}° to {angles[-1]:g}°)"
         )

@@ -11,6 +11,7 @@ from ..errors import InputError
 from ..linalg.parallel import Array
 
 BOUND = "bound"  # the column whose "<" and ">" mark the readings that are only limits
+BRIGHTNESS = "brightness"
 
 
 @dataclass(frozen=True)
@@ -34,6 +35,8 @@ class Noise:
     by_ratio: with `relative`, an error is the reading times ln(reading / prediction). That is their
         difference while they are close, and is as easy to fit as logarithms while they are far
         apart. Readings may have either sign: near 0 and beyond, the logarithm turns into asinh.
+    counted: the readings are −ln(I / I₀) of counted photons, so the error grows as 1 / √I, and
+        `std` is that of a reading of 0. A column "brightness" gives each I₀ over the typical one.
 
     >>> Noise(along="log time", within="well").within
     ('well',)
@@ -48,6 +51,7 @@ class Noise:
     range: float | None = None
     transform: Literal["log"] | None = None
     by_ratio: bool = False
+    counted: bool | None = None
 
     def __post_init__(self) -> None:
         within = (self.within,) if isinstance(self.within, str) else tuple(self.within)
@@ -78,6 +82,8 @@ class Noise:
             raise InputError('with transform = "log" the noise is a share already. Drop relative.')
         if self.by_ratio and not self.relative:
             raise InputError("by_ratio is for noise that is a share of the reading. Give relative.")
+        if self.transform and self.counted:
+            raise InputError("counted readings are logarithms already. Drop the transform.")
         if (self.range and not self.along) or (self.correlated and not self.is_correlated):
             raise InputError('say what the errors are correlated along, as in along = "time".')
 

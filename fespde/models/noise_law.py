@@ -9,10 +9,12 @@ from scipy.spatial.distance import cdist
 
 from ..errors import InputError, SolveError, unknown_name
 from ..linalg.parallel import Array, Indices
+from .noise import BRIGHTNESS
 from .observations import Observations
 
 MOST_IN_A_GROUP = 3000  # each group's covariance is factored as a dense matrix
 FIRST_TAILS = 4.0
+DARKEST = 30.0  # no count is e⁻³⁰ of the open beam's
 
 
 class NoiseLaw:
@@ -39,6 +41,11 @@ class NoiseLaw:
             raise InputError(
                 f"{self.name}: a share of a reading of 0 is no noise. Give it a floor."
             )
+        if self.errors.counted and np.abs(self.data).max(initial=0) > DARKEST:
+            raise InputError(
+                f"{self.name}: counted readings are −ln(I / I₀), so none can be"
+                f" {np.abs(self.data).max():g}. Give raw counts a flat field, or drop `counted`."
+            )
         if self.errors.is_correlated and self.bounds.any():
             raise InputError(f"{self.name}: limits such as <0.5 cannot have correlated errors.")
 
@@ -62,6 +69,7 @@ class NoiseLaw:
 
     def guesses(self, errors: Array) -> dict[str, float]:
         """Values under which all of these errors (or columns of them) are noise."""
+        errors = (errors.T / self._growth(self.data)).T
         size, scale = float(np.sqrt(np.mean(errors**2))), float(np.sqrt(np.mean(self.data**2)))
         if self.errors.is_heavy:
             size = 2 * float(np.median(np.abs(errors))) or size
@@ -82,11 +90,18 @@ class NoiseLaw:
         """Of each reading's own error."""
         floor = np.full_like(self.floor, values["noise"]) if "noise" in values else self.floor
         share = float(values.get("relative noise", self.errors.relative))
-        return (
-            np.hypot(floor, share * (self.data if readings is None else readings))
-            if share
-            else floor
-        )
+        readings = self.data if readings is None else readings
+        floor = floor * self._growth(readings)
+        return np.hypot(floor, share * readings) if share else floor
+
+    def _growth(self, readings: Array) -> Array | float:
+        if not self.errors.counted:
+            return 1.0
+        brightness = self.observations.columns.get(BRIGHTNESS, np.ones(1))
+        if brightness.dtype.kind == "U" or not np.all(brightness > 0):
+            raise InputError(f"{self.name}: the {BRIGHTNESS} must be positive in every row.")
+        brightness = brightness.repeat(len(self.data) // max(len(brightness), 1))
+        return np.asarray(np.sqrt(np.exp(readings) / brightness))
 
     def correlated(self, values: Mapping[str, float]) -> float:
         return values.get("correlated noise", self.errors.correlated or 0.0)

@@ -1,5 +1,6 @@
 """A set of measurements of one quantity."""
 
+import warnings
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, replace
 from typing import Any, Self
@@ -9,10 +10,11 @@ from numpy.typing import ArrayLike, NDArray
 
 from ..errors import InputError
 from ..linalg.parallel import Array
-from .noise import BOUND, Noise
+from .noise import BOUND, BRIGHTNESS, Noise
+from .scans import Beam, Shape, attenuations
 
 SINOGRAM = "sinogram"
-RAY = ("angle", "offset")
+RAY, FAN = ("angle", "offset"), ("view", "detector")
 
 
 class _Held(dict[str, NDArray[Any]]):
@@ -118,13 +120,23 @@ class Observations:
         spacing: float = 1.0,
         axis: float | None = None,
         name: str = "",
+        source_to_axis: float | None = None,
+        source_to_detector: float | None = None,
+        detector: Shape = "flat",
+        flat: ArrayLike | None = None,
+        dark: ArrayLike | None = None,
     ) -> Self:
         """A ray for each entry that is not NaN, row by row, of a (detectors, angles) array.
 
         angles: in degrees. At 0 the rays run along y, and the detectors count along x.
         spacing: the distance between detectors, in the mesh's units.
         axis: the detector that faces the centre of rotation, counted from 0. By default it is
-            detectors // 2, as in scikit-image and MATLAB.
+            detectors // 2, as in scikit-image and MATLAB, and in a fan the middle one.
+        source_to_axis, source_to_detector: they make it a fan beam, whose source is at −y at the
+            angle 0. Its `detector` is "flat", or "curved" about the source.
+        flat, dark: what the detectors count with no object, and with no beam: one number, one a
+            detector, or frames as columns. With `flat` the sinogram holds raw counts, the noise
+            follows them, and a warning names the dead detectors and zero counts that are left out.
         """
         values, angles = np.asarray(sinogram, float), np.asarray(angles, float)
         name = name or SINOGRAM
@@ -133,17 +145,33 @@ class Observations:
                 f"{name}: a sinogram has a row a detector and a column an angle, but its shape is"
                 f" {values.shape} and there are {angles.size} angles."
             )
-        if not 0 < spacing < np.inf:
-            raise InputError(f"{name}: the detectors' spacing must be positive, not {spacing}.")
-        offsets = spacing * (np.arange(len(values)) - (len(values) // 2 if axis is None else axis))
-        known, grids = ~np.isnan(values), np.meshgrid(angles, offsets)
-        rays = {key: grid[known] for key, grid in zip(RAY, grids, strict=True)}
+        try:
+            beam = Beam(spacing, axis, source_to_axis, source_to_detector, detector)
+            columns = beam.columns(len(values), angles)
+            if flat is not None:
+                values, columns[BRIGHTNESS], notes = attenuations(values, flat, dark)
+                noise = noise if isinstance(noise, Noise) else Noise(noise)
+                noise = replace(noise, counted=noise.counted is not False)
+                for note in notes:
+                    warnings.warn(f"{name}: {note}", stacklevel=2)
+            elif dark is not None:
+                raise InputError("a dark field goes with raw counts. Give their flat field too.")
+        except InputError as error:
+            raise InputError(f"{name}: {error}") from None
+        known = ~np.isnan(values)
+        rays = {key: np.broadcast_to(grid, known.shape)[known] for key, grid in columns.items()}
         return cls(None, values[known], SINOGRAM, noise, name, columns=rays)
 
     @property
     def along_rays(self) -> bool:
         """Whether the readings belong to rays, and not to places in the mesh."""
         return self.quantity == SINOGRAM
+
+    @property
+    def views(self) -> Array:
+        """The scanner's angle at each ray. In a fan, that is the angle of the central ray."""
+        fan = all(self.columns.get(key, np.array("")).dtype.kind != "U" for key in FAN)
+        return np.asarray(self.columns["view" if fan else "angle"], float)
 
     @property
     def placed(self) -> bool:

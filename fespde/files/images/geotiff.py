@@ -49,7 +49,7 @@ def placement_of(path: Path) -> Placement | None:
         )
 
 
-def read_tiff(path: Path, content: bytes) -> Array:
+def read_tiff(path: Path, content: bytes, scaled: bool = True) -> Array:
     """(rows, columns, 1 or 3), with NaN where GDAL finds no data."""
     with opened(path, content) as raster:
         bands = np.dstack(list(read_bands(raster).values()))
@@ -59,9 +59,10 @@ def read_tiff(path: Path, content: bytes) -> Array:
                 f"has {bands.shape[2]} bands. Save one on its own, or read it as a table with"
                 ' map = true and columns = { value = "band 1" }.'
             )
-        pixels = bands[:, :, :3] / _white(raster)
+        white = _white(raster)
+        pixels = bands[:, :, :3] / (white if scaled else 1)
         if raster.tags(ns="IMAGE_STRUCTURE").get("MINISWHITE") == "YES":
-            pixels = 1 - pixels
+            pixels = (1 if scaled else white) - pixels
         elif kinds[0] == "palette" and not _holds_classes(raster):
             colours = np.array([colour[:3] for colour in raster.colormap(1).values()]) / 255
             pixels = np.where(np.isnan(pixels), np.nan, colours[raster.read(1)])

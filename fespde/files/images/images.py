@@ -20,13 +20,15 @@ WRITTEN = (".png", ".tif", ".tiff", ".npy")
 SUFFIXES = (*WRITTEN, ".jpg", ".jpeg")
 
 
-def read_image(path: str | PathLike[str], mask: str | PathLike[str] | None = None) -> Array:
+def read_image(
+    path: str | PathLike[str], mask: str | PathLike[str] | None = None, *, scaled: bool = True
+) -> Array:
     """A PNG, TIFF, JPEG or NPY file as (rows, columns) greys, or (rows, columns, 3) colours.
 
-    Unsigned integers of 8 or 16 bits are scaled to [0, 1]; other numbers stay as they are. A pixel
-    is NaN if it is transparent, without data, or black in the `mask`, an image of the same size.
+    Unsigned integers of 8 or 16 bits are `scaled` to [0, 1]; other numbers stay as they are. A
+    pixel is NaN if it is transparent, without data, or black in the `mask`, an image of that size.
     """
-    pixels = _read(Path(path))
+    pixels = _read(Path(path), scaled)
     if mask is not None:
         shade = np.atleast_3d(np.nan_to_num(_read(Path(mask)))).max(axis=2)
         if shade.shape != pixels.shape[:2]:
@@ -84,11 +86,11 @@ def _quantised(pixels: Array, bits: int) -> NDArray[Any]:
     return np.ascontiguousarray(np.rint(layers.clip(0, 1) * (2**bits - 1)), dtype=f"uint{bits}")
 
 
-def _stored(path: Path) -> Any:
+def _stored(path: Path, scaled: bool) -> Any:
     content = read_bytes(path)
     # The first bytes tell the format, whatever the file is called.
     if content.startswith(TIFF):
-        return read_tiff(path, content)
+        return read_tiff(path, content, scaled)
     decode = next((each for start, each in _DECODERS.items() if content.startswith(start)), None)
     if decode is None:
         raise InputError(f"{path}: is no PNG, TIFF, JPEG or NPY file. Save it as one of them.")
@@ -100,8 +102,8 @@ def _stored(path: Path) -> Any:
         raise InputError(f"{path}: cannot be read as an image ({error}). Save it again.") from None
 
 
-def _read(path: Path) -> Array:
-    stored = _stored(path)
+def _read(path: Path, scaled: bool = True) -> Array:
+    stored = _stored(path, scaled)
     if stored.ndim not in (2, 3) or stored.shape[2:] > (4,) or not stored.size:
         raise InputError(
             f"{path}: has the shape {stored.shape}. Save one image, as (rows, columns) or as"
@@ -109,7 +111,7 @@ def _read(path: Path) -> Array:
         )
     if stored.dtype.kind not in "biuf":
         raise InputError(f"{path}: holds {stored.dtype}. Save real numbers.")
-    layers = np.atleast_3d(_scaled(stored))
+    layers = np.atleast_3d(_scaled(stored) if scaled else stored.astype(float))
     layers[~np.isfinite(layers)] = np.nan
     if layers.shape[2] in (2, 4):
         layers, alpha = layers[:, :, :-1], layers[:, :, -1]

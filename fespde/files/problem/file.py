@@ -67,6 +67,17 @@ class SinogramSource(ImageSource):
     rows: Literal["detectors", "angles"] | None = None
     spacing: Annotated[float, Field(gt=0)] = 1.0
     axis: float | None = None
+    source_to_axis: float | None = None
+    source_to_detector: float | None = None
+    detector: Literal["flat", "curved"] = "flat"
+    flat: float | list[float] | str | None = None
+    dark: float | list[float] | str | None = None
+
+    @property
+    def files(self) -> dict[str, str]:
+        """The keys that name further files."""
+        keys = {"angles": self.angles, "flat": self.flat, "dark": self.dark}
+        return {key: value for key, value in keys.items() if isinstance(value, str)}
 
 
 @dataclass(frozen=True)
@@ -153,8 +164,13 @@ class ProblemFile:
         return self.model_type in (*_FIELD_MODELS, *_NEED_A_MESH)
 
     @property
+    def moves_axis(self) -> bool:
+        """Whether the model corrects a scan's axis of rotation."""
+        return any("axis_shift" in self.sections.get(name, {}) for name in ("model", "unknowns"))
+
+    @property
     def takes_one_field(self) -> bool:
-        return self.model_type in ("blur", "radon")
+        return self.model_type == "blur"
 
     @contextmanager
     def section(self, name: str) -> Iterator[dict[str, Any]]:

@@ -100,9 +100,8 @@ class PriorBuilder:
     def _part(self, unknown: Unknown) -> Any:
         with self.file.section(unknown.header) as keys:
             keys, defaults = {k: v for k, v in keys.items() if k not in _TIES}, unknown.defaults
-            kind = self.types[unknown.name] = choose(
-                keys, "type", PRIORS, defaults.get("type", "matern")
-            )
+            usual = defaults.get("type", "scalar" if "median" in defaults else "matern")
+            kind = self.types[unknown.name] = choose(keys, "type", PRIORS, usual)
             if kind in ("scalar", "zones"):
                 on = [self.mesh] * (kind == "zones")
                 keys = _taken(PRIORS[kind], defaults) | keys

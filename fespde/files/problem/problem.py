@@ -8,7 +8,7 @@ import inspect
 import warnings
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
-from functools import cache
+from functools import cache, partial
 from os import PathLike
 from pathlib import Path
 from typing import Any, TypeVar
@@ -227,8 +227,8 @@ class _Builder:
                 with noting(self.warnings):
                     mesh: Mesh = make([m.observations for m in measurements], **self.ranks(hook))
                 return mesh
-            if rays := [m.observations.points for m in measurements if m.observations.along_rays]:
-                return self.call(mesh_for_rays, keys, np.vstack(rays))
+            if rays := [m.observations for m in measurements if m.observations.along_rays]:
+                return self.call(mesh_for_rays, keys, rays)
             if not (placed := [each for each in measurements if each.observations.placed]):
                 raise InputError(
                     f"{measurements[0].path.name} has no coordinates to make a mesh around. Give a"
@@ -312,8 +312,9 @@ class _Builder:
         if isinstance(source, ImageSource):
             mask = self.input(source.mask) if source.mask else None
             if isinstance(source, SinogramSource):
-                angles = self.input(a) if isinstance(a := source.angles, str) else a
-                found = on_root(MPI.COMM_WORLD, lambda: read_sinogram(path, mask, angles, source))
+                files = {key: self.input(name) for key, name in source.files.items()}
+                read = partial(read_sinogram, path, mask, files, source, self.file.moves_axis)
+                found = on_root(MPI.COMM_WORLD, read)
                 self.warnings += found.warnings
                 return found
             alone = not mesh and all(isinstance(s, ImageSource) for s in self.file.sources)

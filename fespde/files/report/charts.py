@@ -68,7 +68,8 @@ def fit_figure(fit: Fit, view: View | None) -> Figure:
         dots = thinned(len(r))
         _residual_map(axes[2], view, fit.observations.points[dots], r[dots])
     elif rays:
-        _residual_sinogram(axes[2], fit.observations.points, r[:, 0])
+        lines = np.column_stack([fit.observations.views, fit.observations.points[:, 1]])
+        _residual_sinogram(axes[2], lines, r[:, 0])
     return figure
 
 

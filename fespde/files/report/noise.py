@@ -14,6 +14,8 @@ def noise_form(data: Observations) -> list[str]:
 
     if errors.transform:
         words.append("on a log scale")
+    if errors.counted:
+        words.append("growing as the counts fall")
     if errors.relative:
         share = "a learned share" if errors.relative == "learn" else f"{100 * errors.relative:g}%"
         words.append(f"with {share} of the reading")

@@ -1,7 +1,8 @@
-"""The file of a sinogram's angles."""
+"""The small files beside a sinogram: its angles, and its flat and dark fields."""
 
 import io
 import re
+from collections.abc import Sequence
 from pathlib import Path
 
 import numpy as np
@@ -14,20 +15,27 @@ from .tables import Table
 
 
 def read_angles(path: Path) -> Array:
-    """An NPY vector, bare numbers, or a table's column of angles."""
-    content = read_bytes(path)
-    if content.startswith(b"\x93NUMPY"):
-        try:
-            angles = np.load(io.BytesIO(content)).astype(float).squeeze()
-        except (ValueError, TypeError, EOFError):
-            raise InputError(f"{path}: holds no array of numbers. Save it again.") from None
-    elif (angles := _bare_numbers(path, content)) is None:
-        table = Table.read(path)
-        column = table.require(["angle"])["angle"]
-        angles = table.numbers([column])[:, 0] * table.degrees_in_unit(column)
+    """In degrees."""
+    angles = read_numbers(path, ["angle"]).squeeze()
     if angles.ndim > 1 or not np.isfinite(angles).all():
         raise InputError(f"{path}: give the angles as one row or column of numbers, with no gaps.")
     return np.asarray(np.atleast_1d(angles))
+
+
+def read_numbers(path: Path, roles: Sequence[str]) -> Array:
+    """An NPY array, bare numbers, or a table's column that has the first of these roles."""
+    content = read_bytes(path)
+    if content.startswith(b"\x93NUMPY"):
+        try:
+            return np.asarray(np.load(io.BytesIO(content)).astype(float))
+        except (ValueError, TypeError, EOFError):
+            raise InputError(f"{path}: holds no array of numbers. Save it again.") from None
+    if (numbers := _bare_numbers(path, content)) is not None:
+        return numbers
+    table = Table.read(path, expected=roles)
+    role = next((role for role in roles if table.find(role) is not None), roles[0])
+    column = table.require([role])[role]
+    return table.numbers([column])[:, 0] * (table.degrees_in_unit(column) if role == "angle" else 1)
 
 
 def _bare_numbers(path: Path, content: bytes) -> Array | None:
