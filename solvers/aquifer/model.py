@@ -156,10 +156,14 @@ class Aquifer:
 
     @cached_property
     def first_guess(self) -> dict[str, float]:
-        """Where to begin the search for each unknown's mean, as the vector holds it."""
+        """Where learning begins: ln T and ln S from a Theis fit, and ranges as wide as the wells."""
         kind, fit = self._properties.kind, fit_uniform(self._readings)
-        guesses = {"field": fit.flow, kind.flow: fit.flow, kind.storage: fit.storage}
-        return {name: float(np.log(x)) for name, x in guesses.items() if np.isfinite(x)}
+        levels = {"field": fit.flow, kind.flow: fit.flow, kind.storage: fit.storage}
+        guesses = {name: float(np.log(x)) for name, x in levels.items() if np.isfinite(x)}
+        # The mesh's own size, from which a range would start, may be a hundred times theirs.
+        if width := self._readings.width:
+            guesses |= {f"{name}.range": width for name in ("field", *kind.properties)}
+        return guesses
 
     def _reader(self, data: Observations) -> Callable[[Array], Chained]:
         """Values in their own units. "field" is the main one's logarithm, as for any model."""

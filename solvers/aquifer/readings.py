@@ -147,6 +147,11 @@ class Readings:
         return {"test": np.array(tests), "time": np.array(times)} if tests else {}
 
     @property
+    def width(self) -> float:
+        """The diagonal of the box around the wells and points, in plan."""
+        return float(np.hypot(*np.ptp(self.points[:, :2], axis=0))) if len(self.points) else 0.0
+
+    @property
     def own_steps(self) -> Steps:
         """Those that a pumped well feels of itself."""
         return self.steps.select(self.place[self.steps.row] == self.steps.well)

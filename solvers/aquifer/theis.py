@@ -75,14 +75,13 @@ def reach(
     given: the model's keys. Where they state T and S as numbers, those count too.
     """
     readings = Readings(observations, wells, pumping or NO_PUMPING, wells.points.shape[1])
-    width = np.linalg.norm(np.ptp(readings.points[:, :2], axis=0))
     numbers = {k: float(v) for k, v in given.items() if isinstance(v, Real) and float(v) > 0}
     fit = fit_uniform(readings)
     flow = numbers.get("transmissivity", numbers.get("conductivity", fit.flow))
     storage = numbers.get("storativity", numbers.get("specific_storage", fit.storage))
     longest = readings.steps.lag[np.isfinite(readings.steps.lag)].max(initial=0.0)
     diffusivity = np.fmax(flow / storage, fit.flow / fit.storage)
-    least = _LEAST * max(width, np.nanmax(wells.radius, initial=0.0))
+    least = _LEAST * max(readings.width, np.nanmax(wells.radius, initial=0.0))
     if np.isnan(diffusivity) or not longest:  # cells grow so fast that distance is cheap
         return float(_LEAST * least)
     return float(np.clip(_MARGIN * np.sqrt(4 * diffusivity * longest), least, 1e4 * least))
