@@ -16,7 +16,7 @@ from matplotlib.axis import Axis
 from matplotlib.figure import Figure
 from matplotlib.image import AxesImage
 from matplotlib.layout_engine import ConstrainedLayoutEngine
-from matplotlib.ticker import FuncFormatter, LogLocator, NullFormatter
+from matplotlib.ticker import FuncFormatter, LogLocator, MaxNLocator, NullFormatter
 
 from ...atomic import replacing
 from ...errors import InputError, unknown_name
@@ -50,7 +50,7 @@ STYLE = {
 class Panel:
     """One field of a figure. Without `limits`, the colours span its values.
 
-    positive: whether a logarithmic scale may serve.
+    positive: whether a logarithmic scale may serve, or "always" for one however narrow the range.
     opacity: from 0, where the map fades to white, to 1.
     """
 
@@ -59,7 +59,7 @@ class Panel:
     limits: tuple[float, float] | None = None
     colormap: str = "viridis"
     sensors: Array | None = None
-    positive: bool = False
+    positive: bool | Literal["always"] = False
     opacity: Image | None = None
 
 
@@ -176,7 +176,9 @@ def grid(count: int, columns: int, width: float, height: float) -> tuple[Figure,
 def label_logarithms(axis: Axis) -> None:
     """The usual labels of a logarithmic axis are mathtext, which is switched off."""
     low, high = sorted(axis.get_view_interval())
-    if high < 300 * low:
+    if high < 4 * low:
+        axis.set_major_locator(MaxNLocator(5, steps=[1, 2, 5, 10]))
+    elif high < 300 * low:
         axis.set_major_locator(LogLocator(subs=(1, 2, 5)))
     axis.set_major_formatter(FuncFormatter(lambda value, _: f"{value:g}"))
     axis.set_minor_formatter(NullFormatter())
@@ -238,10 +240,11 @@ def _map(ax: Axes, panel: Panel, index: int) -> AxesImage:
     view = panel.image.views[index]
     low, high = panel.limits or value_range(panel.image)
     (left, right), (bottom, top) = view.bounds[view.axes]
+    wide = panel.positive == "always" or high > WIDE * low
     drawn = ax.imshow(
         panel.image.values[index],
         cmap=panel.colormap,
-        norm="log" if panel.positive and high > WIDE * low > 0 else None,
+        norm="log" if panel.positive and wide and low > 0 else None,
         vmin=low,
         vmax=high,
         origin="lower",

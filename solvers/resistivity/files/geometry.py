@@ -74,6 +74,12 @@ def is_surface_line(electrodes: Array) -> bool:
     return bool(np.all(np.abs(rise) <= 3 * run))
 
 
+def is_on_ground(electrodes: Array) -> bool:
+    """Whether they are a surface line, or in 3D none stands above another."""
+    apart = len(np.unique(electrodes[:, :-1], axis=0)) == len(electrodes)
+    return apart if electrodes.shape[1] == 3 else is_surface_line(electrodes)
+
+
 def flat_factors(electrodes: Array, abmn: Array) -> Array:
     """k in a half-space, by straight distances. It is infinite for a reading that would be 0.
 
@@ -81,10 +87,9 @@ def flat_factors(electrodes: Array, abmn: Array) -> Array:
     """
     points = np.vstack([np.full(electrodes.shape[1], np.nan), electrodes])
     images = points.copy()
-    plan = np.unique(electrodes[:, :-1], axis=0)
-    if len(plan) < len(electrodes) or (plan.shape[1] == 1 and not is_surface_line(electrodes)):
+    if not is_on_ground(electrodes):
         images[:, -1] = 2 * max(electrodes[:, -1].max(), 0) - points[:, -1]
-    a, b, m, n = abmn.astype(int).T
+    a, b, m, n = np.nan_to_num(abmn).astype(int).T
     with np.errstate(divide="ignore", invalid="ignore"):
         terms = [
             np.nan_to_num(sign / np.linalg.norm(sources[i] - points[j], axis=1), posinf=np.inf)

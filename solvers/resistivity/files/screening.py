@@ -6,7 +6,7 @@ import numpy as np
 
 from fespde import Array, InputError
 
-from .geometry import flat_factors, is_surface_line
+from .geometry import flat_factors, is_on_ground, is_surface_line
 from .readings import Readings
 
 MOST_ERROR = 0.5  # a column of shares whose median is above this holds percentages
@@ -15,6 +15,10 @@ NEARLY_ALL = 0.9
 
 def well_placed(readings: Readings, strict: bool = False) -> Readings:
     """Those whose four electrodes make a reading. `strict` refuses the others."""
+    if not strict:
+        readings = readings.without(
+            np.isnan(readings.abmn).any(axis=1), "with an electrode missing"
+        )
     electrodes, abmn = readings.electrodes, readings.abmn
     assert electrodes is not None
     unknown = ~np.isin(abmn, np.arange(len(electrodes) + 1)).all(axis=1)
@@ -24,7 +28,7 @@ def well_placed(readings: Readings, strict: bool = False) -> Readings:
             f" {len(electrodes)} electrodes from 1, with 0 at infinity, but here they are"
             f" {', '.join(f'{each:g}' for each in abmn[unknown][0])}."
         )
-    if (abmn[:, [0, 2]] == 0).any() and abmn.max() == len(electrodes) - 1:
+    if (abmn[:, [0, 2]] == 0).any() and abmn.max(initial=0) == len(electrodes) - 1:
         raise InputError(
             f"{readings.path}: seems to count the electrodes from 0, which here means infinity."
             " Add 1 to a, b, m and n."
@@ -72,8 +76,7 @@ def as_resistances(readings: Readings) -> Readings:
 def _factors(readings: Readings) -> Array:
     electrodes = readings.electrodes
     assert electrodes is not None
-    on_surface = len(np.unique(electrodes[:, :-1], axis=0)) == len(electrodes)
-    if on_surface and np.ptp(electrodes[:, -1]):
+    if is_on_ground(electrodes) and np.ptp(electrodes[:, -1]):
         readings.note(
             "holds apparent resistivities over uneven ground, but not their geometric factors. They"
             " are taken to be a half-space's, at the electrodes' straight distances. If they were"
@@ -101,7 +104,7 @@ def with_right_signs(readings: Readings) -> Readings:
     """On the ground, a resistance has the sign of its geometric factor. Down holes it need not."""
     electrodes, resistance = readings.electrodes, readings.columns["resistance"]
     assert electrodes is not None
-    if not len(resistance):
+    if not len(resistance) or not is_on_ground(electrodes):
         return readings
     factors = flat_factors(electrodes, readings.abmn)
     opposed = np.isfinite(factors) & (factors * resistance < 0)

@@ -1,5 +1,6 @@
 """A survey from its files, whose formats are told by their content."""
 
+import warnings
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from pathlib import Path
@@ -92,8 +93,17 @@ def _screened(readings: Readings, given: str | Path | Array | None, planned: boo
     if readings.on_cable and readings.electrodes is not None and "k" not in readings.columns:
         # The instrument knows no other places than these, and its own sequence may be flat.
         readings = readings.having(k=flat_factors(readings.electrodes, readings.abmn))
-    readings = well_placed(_placed(readings, given), strict=planned)
-    return replace(readings, columns={}) if planned else with_right_signs(as_resistances(readings))
+    readings = _placed(readings, given)
+    assert readings.electrodes is not None
+    with warnings.catch_warnings(action="ignore"):  # the whole survey's section is told of later
+        section = as_section(readings.path, readings.electrodes)
+    placed, readings = (
+        readings.electrodes,
+        well_placed(replace(readings, electrodes=section), planned),
+    )
+    if planned:
+        return replace(readings, electrodes=placed, columns={})
+    return replace(with_right_signs(as_resistances(readings)), electrodes=placed)
 
 
 def _placed(readings: Readings, given: str | Path | Array | None) -> Readings:
@@ -126,7 +136,8 @@ def _along_cable(readings: Readings, own: Array, count: int) -> Readings:
     if readings.on_cable and not np.ptp(own[:, 1:], axis=0).any():
         steps = (own[:, 0] - own[0, 0]) / np.diff(own[:, 0]).min()
         if np.allclose(steps, np.rint(steps), atol=0.05) and round(steps[-1]) + 1 == count:
-            return replace(readings, abmn=np.r_[0, np.rint(steps) + 1][readings.abmn.astype(int)])
+            numbers = np.interp(readings.abmn, range(len(own) + 1), np.r_[0, np.rint(steps) + 1])
+            return replace(readings, abmn=numbers)
     raise InputError(
         f"{readings.path}: has {len(own)} electrodes, but {count} places are given for them. List"
         " those from its first to its last, in order."

@@ -40,6 +40,8 @@ def read_table(path: Path, **keys: Any) -> Readings | None:
         return None
     placed = {} if {"a", "m"} <= roles.keys() else placed
     found = placed | {key: j for key, j in roles.items() if not (placed and key in ABMN)}
+    if {"b", "xb"} & found.keys() and not {"n", "xn"} & found.keys():
+        raise table.error("has the electrode b, but not n. Add that column.")
     numbers = table.numbers([*found.values()], blanks=["inf", "∞"]).T
     columns = {}
     for (key, j), column in zip(found.items(), numbers, strict=True):
@@ -60,8 +62,10 @@ def read_table(path: Path, **keys: Any) -> Readings | None:
         for axis in "xyz"
     ]
     places = np.transpose(blocks)
+    missing = np.isnan(places).any(axis=2) & [True, syscal, True, syscal]
     places[np.isin(np.abs(places), _REMOTE)] = np.nan
     electrodes, abmn = numbered(places)
+    abmn[missing] = np.nan
     return Readings(path, lines, abmn, electrodes, columns, on_cable=True)
 
 
@@ -81,6 +85,11 @@ def read_electrodes(path: Path) -> Array:
     points = table.numbers(axes) * [scale(path, table.headings[j], "length") for j in axes]
     if len(missing := np.flatnonzero(np.isnan(points).any(axis=1))):
         raise table.error("a coordinate is missing. Fill it in.", missing[0])
+    if commented := table.sheet.commented:
+        raise table.error(
+            f"line {commented[0]} starts with a comment mark, which would give the electrodes after"
+            " it other numbers. Correct or remove it."
+        )
     if z is None:  # places on a map, or along a level line
         points = np.column_stack([points, np.zeros(len(points))])
     label = next((j for j in map(table.find, labels) if j is not None), None)

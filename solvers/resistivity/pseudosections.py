@@ -1,0 +1,86 @@
+"""The readings and their misfit, drawn under the line at the depths that they see."""
+
+from typing import Any
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.colors import LogNorm, Normalize
+
+from fespde import Array, Observations
+from fespde.figures import Picture, grid, label_logarithms
+
+from .files.geometry import flat_factors
+
+_SIGNS = np.array([1, -1, -1, 1])
+
+
+def median_depths(electrodes: Array, abmn: Array) -> Array:
+    """The depth above which uniform ground gives half of each reading.
+
+    A pair at the distance r owes 1 / √(r² + 4z²) of its 1 / r to the ground below z.
+    """
+    points = np.vstack([np.full(electrodes.shape[1], np.nan), electrodes])[abmn.astype(int)]
+    distances = np.linalg.norm(points[:, [0, 0, 1, 1]] - points[:, [2, 3, 2, 3]], axis=2)
+    low, high = np.zeros(len(abmn)), 2 * np.nanmax(distances, axis=1)
+    distances = np.nan_to_num(distances, nan=np.inf)
+    whole = 1 / distances @ _SIGNS
+    for _ in range(30):
+        z = (low + high) / 2
+        deeper = np.abs(1 / np.hypot(distances, 2 * z[:, None]) @ _SIGNS) > np.abs(whole) / 2
+        low, high = np.where(deeper, z, low), np.where(deeper, high, z)
+    return low
+
+
+def pseudosections(
+    data: Observations, predicted: Array, electrodes: Array, abmn: Array, line: bool
+) -> Picture:
+    """Measured, predicted and their misfit. What is no `line` is drawn dipole against dipole."""
+    factors = flat_factors(electrodes, abmn)
+    factors[np.isinf(factors)] = np.nan
+    measured, fitted = np.abs(factors * data.values), np.abs(factors * predicted)
+    with np.errstate(all="ignore"):
+        misfit = 100 * (data.values / predicted - 1)
+    if line:
+        along = np.r_[np.nan, electrodes[:, 0]][abmn]
+        x = np.nanmean(along.reshape(-1, 2, 2), axis=2).mean(axis=1)
+        y, labels = median_depths(electrodes, abmn), ("x (m)", "pseudo-depth (m)")
+        figure, axes = grid(3, 1, 10, 2.3)
+        where = "at its array's middle and its median depth of investigation"
+    else:
+        x, y = (
+            1 + np.unique(pair, axis=0, return_inverse=True)[1].ravel()
+            for pair in (abmn[:, :2], abmn[:, 2:])
+        )
+        labels = "current dipole, in order of a and b", "potential dipole, in order of m and n"
+        figure, axes = grid(3, 3, 10 / 3, 3.1)
+        where = "by its two dipoles"
+    low, high = np.nanquantile(measured[measured > 0], [0.005, 0.995])
+    scale = LogNorm(low / 1.01, high * 1.01)
+    reach = max(float(np.nanquantile(np.abs(misfit), 0.98)), 0.1)
+    panels = {
+        "Measured ρa (Ω m)": (measured, scale, "Spectral_r"),
+        "Predicted ρa (Ω m)": (fitted, scale, "Spectral_r"),
+        "Misfit (%)": (misfit, Normalize(-reach, reach), "RdBu_r"),
+    }
+    order = np.argsort(np.abs(misfit))  # where readings share a place, the worst shows
+    area = float(np.clip((30_000 if line else 9_000) / len(x), 2, 70))
+    for ax, (title, (values, norm, colormap)) in zip(axes, panels.items(), strict=True):
+        dots = ax.scatter(
+            x[order], y[order], area, values[order], marker="s", norm=norm, cmap=colormap, lw=0
+        )
+        ax.set(title=title, xlabel=labels[0], ylabel=labels[1], facecolor="0.88")
+        if line:
+            ax.set(xlim=(electrodes[:, 0].min(), electrodes[:, 0].max()), ylim=(1.08 * y.max(), 0))
+        _colorbar(ax, dots, 0.015 if line else 0.05)
+    caption = (
+        f"{data.name}: each reading's apparent resistivity ρa, by a half-space's geometric factor,"
+        f" drawn {where}. The misfit is measured over predicted, less 1: its median size is"
+        f" {np.nanmedian(np.abs(misfit)):.2g}%. A streak of it points to one bad electrode."
+    )
+    return Picture(figure, caption, "fit")
+
+
+def _colorbar(ax: Axes, dots: Any, width: float) -> None:
+    bar = ax.figure.colorbar(dots, cax=ax.inset_axes((1 + width, 0, width, 1)))
+    if isinstance(dots.norm, LogNorm):
+        label_logarithms(bar.ax.yaxis)
