@@ -13,7 +13,7 @@ from fespde import Array
 
 from ..direct import Direct
 from ..sensors import require_quantities
-from . import defaults, files
+from . import defaults, files, pictures
 from .defaults import APPARENT, MAIN, READINGS, RESISTANCE
 from .geometry import (
     Quads,
@@ -139,6 +139,19 @@ class Resistivity:
         known = self._uniform.get(quads.tobytes())
         with np.errstate(divide="ignore"):
             return 1 / (self._exact(quads) if known is None else known)
+
+    @property
+    def window(self) -> pictures.Window | None:
+        """The ground that the readings see. A closed body is drawn whole."""
+        if self._ground.far == ():
+            return None
+        return pictures.window_of(self.electrodes, self.observations, self.mesh.bounds)
+
+    def figures(self, posterior: fespde.Posterior) -> list[Any]:
+        """The section, its std, and pseudosections, as `fespde.figures.Picture`s. Collective."""
+        return [
+            *pictures.figures(posterior.on(self.space), self.electrodes, self.window, self.factors)
+        ]
 
     def predict(self, field: Array, tolerance: float = 1e-10) -> fespde.Prediction:
         parts = [(rows, model.predict(field, tolerance), exp) for rows, model, exp in self._parts]

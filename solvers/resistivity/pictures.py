@@ -1,6 +1,6 @@
 """What a geophysicist expects to see of a survey: the section, its error bars, pseudosections."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import numpy as np
@@ -9,6 +9,7 @@ from matplotlib.figure import Figure
 from fespde import Array, FieldSpace, Observations, Posterior
 from fespde.figures import Panel, Picture, Raster, field_figure
 
+from .defaults import APPARENT, MAIN
 from .files.geometry import is_on_ground, is_surface_line
 from .files.readings import ABMN
 from .pseudosections import median_depths, pseudosections
@@ -45,14 +46,27 @@ def window_of(electrodes: Array, observations: Any, bounds: Array) -> Window:
     return {name: (float(a), float(b)) for name, a, b in zip(names, low, high, strict=True)}
 
 
-def figures(posterior: Posterior, electrodes: Array, window: Window) -> Iterator[Picture]:
-    """Collective."""
-    if isinstance(posterior.main.space, FieldSpace):
-        yield from _sections(posterior.main, electrodes, window)
+def figures(
+    posterior: Posterior,
+    electrodes: Array,
+    window: Window | None,
+    factors: Callable[[Observations], Array],
+) -> Iterator[Picture]:
+    """`factors` gives a set's geometric factors. Collective."""
+    field = posterior if isinstance(posterior.space, FieldSpace) else posterior[MAIN]
+    if isinstance(field.space, FieldSpace):
+        whole = {
+            name: (low, high)
+            for name, (low, high) in zip("xyz", field.space.mesh.bounds, strict=False)
+        }
+        yield from _sections(field, electrodes, window or whole)
     for fit in posterior.fits:
         if (abmn := quadrupoles(fit.observations)) is not None:
-            line = is_surface_line(electrodes)
-            yield pseudosections(fit.observations, fit.predicted, electrodes, abmn, line)
+            data, line = fit.observations, bool(window) and is_surface_line(electrodes)
+            k = np.ones(data.size) if data.quantity == APPARENT else factors(data)
+            yield pseudosections(
+                data.name, k * data.values, k * fit.predicted, electrodes, abmn, line
+            )
 
 
 def _sections(field: Posterior, electrodes: Array, window: Window) -> Iterator[Picture]:
@@ -92,7 +106,7 @@ def _sections(field: Posterior, electrodes: Array, window: Window) -> Iterator[P
             for name, title in titles.items()
         ]
         caption = f"The median resistivity.{fading * has_errors}{marks}"
-        yield Picture(_to_scale(field_figure(panels)), caption, "found", "resistivity")
+        yield Picture(_to_scale(field_figure(panels)), caption, "found", MAIN)
         if has_errors:
             most = max(float(stds[name].finite.max(initial=0)) for name in names)
             panels = [
@@ -103,7 +117,7 @@ def _sections(field: Posterior, electrodes: Array, window: Window) -> Iterator[P
                 "A std of 0.1 means that the resistivity is known to 10%. With 0.35, its 95%"
                 " interval runs from half the median to twice it."
             )
-            yield Picture(_to_scale(field_figure(panels)), caption, "sure", "resistivity")
+            yield Picture(_to_scale(field_figure(panels)), caption, "sure", MAIN)
 
 
 def _limits(logarithms: list[Any], opacities: list[Any]) -> tuple[float, float]:

@@ -6,10 +6,8 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.colors import LogNorm, Normalize
 
-from fespde import Array, Observations
+from fespde import Array
 from fespde.figures import Picture, grid, label_logarithms
-
-from .files.geometry import flat_factors
 
 _SIGNS = np.array([1, -1, -1, 1])
 
@@ -32,14 +30,12 @@ def median_depths(electrodes: Array, abmn: Array) -> Array:
 
 
 def pseudosections(
-    data: Observations, predicted: Array, electrodes: Array, abmn: Array, line: bool
+    name: str, measured: Array, predicted: Array, electrodes: Array, abmn: Array, line: bool
 ) -> Picture:
-    """Measured, predicted and their misfit. What is no `line` is drawn dipole against dipole."""
-    factors = flat_factors(electrodes, abmn)
-    factors[np.isinf(factors)] = np.nan
-    measured, fitted = np.abs(factors * data.values), np.abs(factors * predicted)
+    """Of apparent resistivities. What is no `line` is drawn dipole against dipole."""
     with np.errstate(all="ignore"):
-        misfit = 100 * (data.values / predicted - 1)
+        misfit = 100 * (measured / predicted - 1)
+    measured, fitted = (np.where(np.isfinite(x), np.abs(x), np.nan) for x in (measured, predicted))
     if line:
         along = np.r_[np.nan, electrodes[:, 0]][abmn]
         x = np.nanmean(along.reshape(-1, 2, 2), axis=2).mean(axis=1)
@@ -73,7 +69,7 @@ def pseudosections(
             ax.set(xlim=(electrodes[:, 0].min(), electrodes[:, 0].max()), ylim=(1.08 * y.max(), 0))
         _colorbar(ax, dots, 0.015 if line else 0.05)
     caption = (
-        f"{data.name}: each reading's apparent resistivity ρa, by a half-space's geometric factor,"
+        f"{name}: each reading's apparent resistivity ρa, corrected for the shape of the ground,"
         f" drawn {where}. The misfit is measured over predicted, less 1: its median size is"
         f" {np.nanmedian(np.abs(misfit)):.2g}%. A streak of it points to one bad electrode."
     )
