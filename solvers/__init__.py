@@ -9,4 +9,5 @@ from .darcy.model import Darcy as Darcy
 from .diffusion import Diffusion as Diffusion
 from .direct import Direct as Direct
 from .radon.model import Radon as Radon
+from .resistivity.files import read_survey as read_survey
 from .resistivity.model import Resistivity as Resistivity

@@ -11,10 +11,9 @@ from fespde.figures import Panel, Picture, Raster, field_figure
 
 from .defaults import APPARENT, MAIN
 from .files.geometry import is_on_ground, is_surface_line
-from .files.readings import ABMN
-from .pseudosections import median_depths, pseudosections
+from .geometry import ROLES, Quads
+from .pseudosections import COLORMAP, median_depths, pseudosections
 
-COLORMAP = "Spectral_r"
 # A map is in full colour where the data leave less than this share of the prior's std, and white
 # from the second on.
 CLEAR, BLANK = 0.6, 0.95
@@ -22,9 +21,9 @@ DEEPER, MARGIN, LEVELS = 1.5, 0.25, 4
 Window = dict[str, tuple[float, float]]
 
 
-def quadrupoles(data: Observations) -> Array | None:
-    known = data.size and all(key in data.columns for key in ABMN)
-    return np.column_stack([data.columns[key] for key in ABMN]).astype(int) if known else None
+def quadrupoles(data: Observations) -> Quads | None:
+    known = data.size and all(key in data.columns for key in ROLES)
+    return np.column_stack([data.columns[key] for key in ROLES]).astype(int) if known else None
 
 
 def window_of(electrodes: Array, observations: Any, bounds: Array) -> Window:

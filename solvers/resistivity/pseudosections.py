@@ -9,28 +9,28 @@ from matplotlib.colors import LogNorm, Normalize
 from fespde import Array
 from fespde.figures import Picture, grid, label_logarithms
 
-_SIGNS = np.array([1, -1, -1, 1])
+from .geometry import SIGNS, Quads, pair_distances
+
+COLORMAP = "turbo"  # it has no pale colour to mistake for fading
 
 
-def median_depths(electrodes: Array, abmn: Array) -> Array:
+def median_depths(electrodes: Array, abmn: Quads) -> Array:
     """The depth above which uniform ground gives half of each reading.
 
     A pair at the distance r owes 1 / √(r² + 4z²) of its 1 / r to the ground below z.
     """
-    points = np.vstack([np.full(electrodes.shape[1], np.nan), electrodes])[abmn.astype(int)]
-    distances = np.linalg.norm(points[:, [0, 0, 1, 1]] - points[:, [2, 3, 2, 3]], axis=2)
-    low, high = np.zeros(len(abmn)), 2 * np.nanmax(distances, axis=1)
-    distances = np.nan_to_num(distances, nan=np.inf)
-    whole = 1 / distances @ _SIGNS
+    distances = pair_distances(electrodes, abmn)
+    low, high = np.zeros(len(abmn)), 2 * np.where(np.isinf(distances), 0, distances).max(axis=1)
+    whole = 1 / distances @ SIGNS
     for _ in range(30):
         z = (low + high) / 2
-        deeper = np.abs(1 / np.hypot(distances, 2 * z[:, None]) @ _SIGNS) > np.abs(whole) / 2
+        deeper = np.abs(1 / np.hypot(distances, 2 * z[:, None]) @ SIGNS) > np.abs(whole) / 2
         low, high = np.where(deeper, z, low), np.where(deeper, high, z)
     return low
 
 
 def pseudosections(
-    name: str, measured: Array, predicted: Array, electrodes: Array, abmn: Array, line: bool
+    name: str, measured: Array, predicted: Array, electrodes: Array, abmn: Quads, line: bool
 ) -> Picture:
     """Of apparent resistivities. What is no `line` is drawn dipole against dipole."""
     with np.errstate(all="ignore"):
@@ -54,8 +54,8 @@ def pseudosections(
     scale = LogNorm(low / 1.01, high * 1.01)
     reach = max(float(np.nanquantile(np.abs(misfit), 0.98)), 0.1)
     panels = {
-        "Measured ρa (Ω m)": (measured, scale, "Spectral_r"),
-        "Predicted ρa (Ω m)": (fitted, scale, "Spectral_r"),
+        "Measured ρa (Ω m)": (measured, scale, COLORMAP),
+        "Predicted ρa (Ω m)": (fitted, scale, COLORMAP),
         "Misfit (%)": (misfit, Normalize(-reach, reach), "RdBu_r"),
     }
     order = np.argsort(np.abs(misfit))  # where readings share a place, the worst shows

@@ -6,6 +6,7 @@ import numpy as np
 
 from fespde import Array, InputError
 
+from ..geometry import extent, geometric_factors, in_boreholes
 from .readings import note
 
 # A line may stray from straight by this share of its length, and by this slope between neighbours.
@@ -66,37 +67,19 @@ def as_section(path: Path, points: Array) -> Array:
     return np.column_stack([along, z])
 
 
-def is_surface_line(electrodes: Array) -> bool:
-    """Whether they follow the ground, and stand neither down holes nor around a body."""
-    if electrodes.shape[1] != 2:
-        return False
-    run, rise = np.diff(electrodes[np.argsort(electrodes[:, 0])], axis=0).T
-    return bool(np.all(np.abs(rise) <= 3 * run))
-
-
 def is_on_ground(electrodes: Array) -> bool:
-    """Whether they are a surface line, or in 3D none stands above another."""
-    apart = len(np.unique(electrodes[:, :-1], axis=0)) == len(electrodes)
-    return apart if electrodes.shape[1] == 3 else is_surface_line(electrodes)
+    """Whether they follow the ground, and stand neither down holes nor around a body."""
+    return not in_boreholes(electrodes).any()
+
+
+def is_surface_line(electrodes: Array) -> bool:
+    return electrodes.shape[1] == 2 and is_on_ground(electrodes)
 
 
 def flat_factors(electrodes: Array, abmn: Array) -> Array:
-    """k in a half-space, by straight distances. It is infinite for a reading that would be 0.
-
-    Electrodes down holes lie under z = 0, or under the highest of them if that is above it.
-    """
-    points = np.vstack([np.full(electrodes.shape[1], np.nan), electrodes])
-    images = points.copy()
-    if not is_on_ground(electrodes):
-        images[:, -1] = 2 * max(electrodes[:, -1].max(), 0) - points[:, -1]
-    a, b, m, n = np.nan_to_num(abmn).astype(int).T
-    with np.errstate(divide="ignore", invalid="ignore"):
-        terms = [
-            np.nan_to_num(sign / np.linalg.norm(sources[i] - points[j], axis=1), posinf=np.inf)
-            for sign, i, j in ((1, a, m), (-1, a, n), (-1, b, m), (1, b, n))
-            for sources in (points, images)
-        ]
-        total = np.sum(terms, axis=0)
-        return np.where(
-            np.abs(total) > 1e-12 * np.abs(terms).sum(axis=0), 4 * np.pi / total, np.inf
-        )
+    """k in a half-space, also of rows yet to be screened. It is infinite for a reading of 0."""
+    if not len(electrodes) or not np.ptp(electrodes, axis=0).any():
+        return np.full(len(abmn), np.inf)
+    with np.errstate(invalid="ignore"):
+        factors = geometric_factors(electrodes, np.nan_to_num(abmn))
+    return np.where(np.abs(factors) < 1e12 * extent(electrodes), factors, np.inf)

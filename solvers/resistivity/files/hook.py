@@ -8,7 +8,8 @@ import numpy as np
 
 from fespde import InputError, Observations
 
-from .survey import QUANTITY, readings_in, require_readings, survey_of
+from ..defaults import RESISTANCE
+from .survey import readings_in, require_readings, survey_of
 
 
 def read(
@@ -24,7 +25,7 @@ def read(
 ) -> tuple[Observations, dict[str, Any]] | None:
     """A survey and its electrodes. A log, or readings on named electrodes, are plain tables."""
     named = isinstance(electrodes, list | tuple) and all(isinstance(e, str) for e in electrodes)
-    if quantity not in (None, QUANTITY) or named:
+    if quantity not in (None, RESISTANCE) or named:
         return None
     keys = {"columns": columns, "decimal": decimal, "sheet": sheet}
     first = readings_in(path, **keys) if planned else require_readings(path, **keys)

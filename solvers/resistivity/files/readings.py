@@ -12,7 +12,9 @@ from numpy.typing import NDArray
 
 from fespde import Array, InputError
 
-ABMN = ("a", "b", "m", "n")
+from ..geometry import ROLES
+
+ABMN = tuple(ROLES)
 HEADINGS = {
     "a": ("a", "c1", "c+"),
     "b": ("b", "c2", "c-"),

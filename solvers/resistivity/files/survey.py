@@ -10,6 +10,7 @@ import numpy as np
 
 from fespde import Array, InputError, Observations, Table
 
+from ..defaults import RESISTANCE
 from .geometry import as_section, flat_factors
 from .readings import ABMN, Readings, numbered
 from .reciprocals import merged
@@ -18,7 +19,6 @@ from .screening import as_resistances, well_placed, with_right_signs
 from .tables import read_electrodes, read_table
 from .unified import is_unified, read_unified
 
-QUANTITY = "resistance"
 _BESIDE = ("-elec.csv", "_elec.csv", "-electrodes.csv", "_electrodes.csv")
 
 
@@ -83,7 +83,7 @@ def survey_of(
     if not planned:
         columns |= {"line": readings.lines, **readings.columns}
     values = columns.pop("resistance", np.ones(len(readings.lines)))
-    data = Observations(None, values, QUANTITY, None, readings.path.name, "Ω", "m", columns)
+    data = Observations(None, values, RESISTANCE, None, readings.path.name, "Ω", "m", columns)
     return data, as_section(readings.path, readings.electrodes)
 
 
