@@ -13,7 +13,7 @@ from fespde.figures import Picture
 from fespde.sparse import total
 
 from ..sensors import require_quantities
-from . import defaults, pictures
+from . import defaults, pictures, tables
 from .boundaries import Boundaries
 from .chained import Chained, placing
 from .flows import Confined, Unconfined
@@ -47,6 +47,7 @@ class Aquifer:
         The transmissivity is their geometric mean.
     vertical_ratio: the vertical conductivity over the horizontal one.
     base: its height makes the aquifer unconfined, with T = `conductivity` × (h − base).
+    units: such as "m, d". A problem file's tables are converted to them.
     mesh: needed only if no unknown lies on one.
     degree: of the heads. By default 2, or 1 on a large 3D mesh.
     solver: as for `Survey`.
@@ -55,6 +56,8 @@ class Aquifer:
     linear = False
     preferred_methods = ("laplace",)
     quantity = "drawdown"
+    read = staticmethod(tables.read)
+    prepared = staticmethod(tables.prepared)
     mesh_for = staticmethod(mesh_for)
     unknowns = staticmethod(defaults.unknowns)
 
@@ -81,6 +84,7 @@ class Aquifer:
         angle: float = 0.0,
         vertical_ratio: Any = None,
         base: Any = None,
+        units: str | tables.Units | None = None,
         mesh: Mesh | None = None,
         degree: Literal[1, 2, 3] | None = None,
         solver: Literal["cholesky", "multigrid"] | None = None,
@@ -88,6 +92,9 @@ class Aquifer:
         self.space, self.observations = space, tuple(observations)
         if not (isinstance(wells, Wells | None) and isinstance(pumping, Pumping | None)):
             raise InputError("give `Wells` and `Pumping`, or read their files by `load_problem`.")
+        if units:
+            named = units if isinstance(units, tables.Units) else tables.Units.stated(units)
+            self.description = named.description
         given = {
             "transmissivity": transmissivity,
             "storativity": storativity,

@@ -46,6 +46,8 @@ def forecast(
     if (unknown := np.isnan(found.mean).reshape(len(new.lines), -1).any(axis=1)).any():
         where = list_lines(new.lines[unknown].tolist())
         warn([f"{table}, {where}: the model predicts no positive value, for a logarithm."])
+    if alike and alike.unit and problem.hooks.hook("read"):  # it may have converted the readings
+        warn([f"the forecasts are in {alike.unit}."])
     _print(new, found)
 
 

@@ -170,5 +170,7 @@ def _one_unit(first: str, second: str) -> bool:
 
 def _shown(table: Table, column: int, beside: Sequence[int]) -> NDArray[Any]:
     entries = table.entries(table.sheet.headings[column], column, beside)
+    if entries.dtype.kind != "U" and np.isnan(entries).any():  # a blank cell stays blank
+        return np.where(np.isnan(entries), "", np.char.mod("%.15g", entries))
     whole = entries.dtype.kind != "U" and np.all((entries % 1 == 0) & (abs(entries) < 1e15))
     return entries.astype(int) if whole else entries

@@ -56,7 +56,7 @@ class Measurements:
 
 
 def read_observations(
-    path: str | PathLike[str],
+    path: str | PathLike[str] | Table,
     quantity: str = "field",
     noise: float | Noise | None = None,
     columns: Mapping[str, str] | None = None,
@@ -70,6 +70,7 @@ def read_observations(
 
     The other columns, such as time and well, become the observations' `columns`. Longitude and
     latitude are projected, and the observations' `crs` says how. A value such as <0.5 is a limit.
+    A `Table` that is open already needs no coordinates.
 
     quantity: for "sinogram", the columns angle and offset stand in place of the coordinates.
     noise: the standard deviation of the rows that have no std. None: it is learned.
@@ -81,8 +82,10 @@ def read_observations(
     sheet: the sheet of a workbook that holds several tables.
     crs: the projection that x and y are in, or that longitude and latitude are to be put in.
     """
-    table = Table.read(Path(path), columns, decimal, sheet)
-    measurements = read_measurements(table, quantity, noise, no_data, crs=crs)
+    table = path if isinstance(path, Table) else Table.read(path, columns, decimal, sheet)
+    unplaced = table is path and all(table.find(role) is None for role in (*AXES, *GLOBE))
+    frame = Frame(0) if unplaced else None
+    measurements = read_measurements(table, quantity, noise, no_data, frame=frame, crs=crs)
     for message in measurements.warnings:
         warnings.warn(message, stacklevel=2)
     return measurements.observations

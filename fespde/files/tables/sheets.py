@@ -1,17 +1,18 @@
 """Headings and rows of cells, whatever file they came from. Knows no column's meaning."""
 
 import re
-from collections.abc import Callable, Collection, Iterable, Sequence
+from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from decimal import Decimal
 from functools import cached_property
 from itertools import compress, islice
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
 from ...errors import InputError
-from ...linalg.parallel import Array
+from ...linalg.parallel import Array, Indices
 from .headers import meaning_of, name_of
 from .numerals import is_missing, is_number, is_reading
 
@@ -65,6 +66,20 @@ class Sheet:
         if self.spelling:
             return self.spelling(column)
         return [str(shown(cell)) for cell in self.columns[column]]
+
+    def arranged(self, rows: Indices, columns: Mapping[str, Any]) -> "Sheet":
+        """Each heading has the index of a column, or for each row an index, a float or a text."""
+        plain, cells = isinstance(self.rows, np.ndarray), list[list[str]]()
+        for entries in (np.broadcast_to(each, len(rows)) for each in columns.values()):
+            if entries.dtype.kind == "i":
+                own = {j: self.text(j) if plain else self.columns[j] for j in {*entries.tolist()}}
+                cells.append([own[j][i] for i, j in zip(rows, entries.tolist(), strict=True)])
+            elif entries.dtype.kind == "f":
+                cells.append([Stored.of(x) if np.isfinite(x) else "" for x in entries.tolist()])
+            else:
+                cells.append(entries.tolist())
+        lines, found = [self.lines[row] for row in rows], list(zip(*cells, strict=True))
+        return Sheet(self.path, [*columns], lines, found, self.commented, crs=self.crs)
 
     def holds_numbers(self, column: int) -> bool:
         """Whether most of a column's entries are numbers; a typing error does not disqualify it."""

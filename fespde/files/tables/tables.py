@@ -7,7 +7,7 @@ import math
 import re
 from collections.abc import Collection, Mapping, Sequence
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from os import PathLike
 from pathlib import Path
 from typing import Any
@@ -96,6 +96,37 @@ class Table:
         content = read_bytes(Path(path))
         return [] if content.startswith(WORKBOOKS) else decode(Path(path), content).split("\n")
 
+    def __len__(self) -> int:
+        return len(self.sheet.lines)
+
+    def __bool__(self) -> bool:
+        return True
+
+    @property
+    def path(self) -> Path:
+        return self.sheet.path
+
+    def column(self, column: int) -> Array:
+        """One column's numbers. The others may tell its decimal mark."""
+        with suppress(InputError):
+            return self.numbers([column])[:, 0]
+        return replace(self, decimal=self.decimal or self._mark()).numbers([column])[:, 0]
+
+    def arranged(self, rows: Indices, columns: Mapping[str, Any]) -> "Table":
+        """A table of these rows, whose errors name their lines in this one.
+
+        Each heading has the index of a column, or for each row an index, a float or a text.
+        """
+        return Table(self.sheet.arranged(rows, columns), {}, self.decimal or self._mark())
+
+    def _mark(self) -> str | None:
+        """The decimal mark, if the table as a whole proves one."""
+        numeric = filter(self.sheet.holds_numbers, range(len(self.headings)))
+        with suppress(InputError):
+            if not isinstance(self.sheet.rows, np.ndarray):
+                return self._decimal_mark([*numeric])
+        return None
+
     @property
     def headings(self) -> list[str]:
         return self.sheet.headings
@@ -109,7 +140,7 @@ class Table:
         """What its heading states, as in "rate (L/s)"."""
         return split_unit(self.headings[column])[1]
 
-    def error(self, message: str, row: int | None = None) -> InputError:
+    def error(self, message: str, row: int | np.integer | None = None) -> InputError:
         line = "" if row is None else f", {self.where(np.array([row]))}"
         return InputError(f"{self.sheet.path}{line}: {message}")
 
