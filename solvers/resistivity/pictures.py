@@ -17,7 +17,7 @@ from .pseudosections import COLORMAP, median_depths, pseudosections
 # A map is in full colour where the data leave less than this share of the prior's std, and white
 # from the second on.
 CLEAR, BLANK = 0.6, 0.95
-DEEPER, MARGIN, LEVELS = 1.5, 0.25, 4
+DEEPER, MARGIN, LEVELS = 2.0, 0.25, 4
 Window = dict[str, tuple[float, float]]
 
 

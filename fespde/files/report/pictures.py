@@ -176,7 +176,7 @@ def grid(count: int, columns: int, width: float, height: float) -> tuple[Figure,
 def label_logarithms(axis: Axis) -> None:
     """The usual labels of a logarithmic axis are mathtext, which is switched off."""
     low, high = sorted(axis.get_view_interval())
-    if high < 4 * low:
+    if high < 6 * low:
         axis.set_major_locator(MaxNLocator(5, steps=[1, 2, 5, 10]))
     elif high < 300 * low:
         axis.set_major_locator(LogLocator(subs=(1, 2, 5)))
