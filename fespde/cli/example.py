@@ -21,7 +21,7 @@ def example(name: str | None, folder: Path | None) -> None:
     if name is None:
         for each, source in known.items():
             title = (source / PROBLEM).read_text(encoding="utf-8").splitlines()[0]
-            print(f"{each:<10}{title.lstrip('# ')}")
+            print(f"{each:<13}{title.lstrip('# ')}")
         return
     if name not in known:
         raise InputError(unknown_name("example", name, known))
