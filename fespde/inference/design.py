@@ -76,7 +76,7 @@ def suggest_sensors(
     posterior, field = posterior.on(space), _main(space).space
     old = factory(space, [fit.observations for fit in posterior.fits])
     quantity = quantity or posterior.fits[0].observations.quantity
-    columns = getattr(old, "sensor_columns", lambda _: {})(quantity)
+    columns: Mapping[str, Any] = getattr(old, "sensor_columns", lambda _: {})(quantity)
     window = getattr(old, "window", None)
     box = np.array([*window.values()], float) if isinstance(window, Mapping) else None
     box = box if box is not None and np.ptp(box, axis=1).all() else None  # a slice holds nothing
