@@ -92,9 +92,9 @@ class Aquifer:
         self.space, self.observations = space, tuple(observations)
         if not (isinstance(wells, Wells | None) and isinstance(pumping, Pumping | None)):
             raise InputError("give `Wells` and `Pumping`, or read their files by `load_problem`.")
+        self.units = units if isinstance(units, tables.Units) else tables.Units.stated(units)
         if units:
-            named = units if isinstance(units, tables.Units) else tables.Units.stated(units)
-            self.description = named.description
+            self.description = self.units.description
         given = {
             "transmissivity": transmissivity,
             "storativity": storativity,

@@ -14,6 +14,8 @@ from .readings import NONE, Readings
 
 Window = dict[str, tuple[float, float]]
 _MARGIN = 0.4  # of the well field's width, on each side
+# Of length and of time.
+_POWERS = {"transmissivity": (2, -1), "conductivity": (1, -1)}
 _MOST_NAMES, _MOST_CURVES, _MOST_FIGURES = 30, 20, 24
 
 
@@ -31,13 +33,14 @@ def maps(posterior: Posterior, model: Any, readings: Readings, main: str) -> Ite
     """Each field in its own units, beside how well it is known. Collective."""
     named = isinstance(space := posterior.space, Unknowns)
     parts = {name: posterior[name] for name in space.parts} if named else {main: posterior}
-    unit = next((each.length_unit for each in model.observations if each.length_unit), "")
+    unit = next((o.length_unit for o in model.observations if o.length_unit), model.units.length)
     for name, part in parts.items():
         if not isinstance(part.space, FieldSpace) or name in SIGNED:
             continue
         image, title = Raster(part.space, unit, model.window).image, name.replace("_", " ")
         marks: dict[str, Any] = {"sensors": readings.points, "positive": True}
-        panels = [Panel(title.capitalize(), image(np.exp(part.mean)), **marks)]
+        own = model.units.name(_POWERS[name]) if name in _POWERS else ""
+        panels = [Panel(_in(title.capitalize(), own), image(np.exp(part.mean)), **marks)]
         caption = f"The {title} around the wells."
         if (factor := image(np.exp(1.96 * part.std))).finite.size:
             panels.append(Panel("Known to within a factor of", factor, colormap="magma", **marks))
@@ -88,7 +91,13 @@ def curves(posterior: Posterior, model: Any, readings: Readings) -> Iterator[Pic
                 worst = sorted(series, key=lambda k: -misses[k])[:_MOST_CURVES]
                 series = {title: series[title] for title in worst}
             caption += " Any further tests are not drawn." * (left == 0)
-            yield Picture(_graphs(data, band, times, series), caption, "fit", data.name)
+            figure = _graphs(data, band, times, series)
+            figure.supxlabel(_in("time", model.units.time), size="medium")
+            yield Picture(figure, caption, "fit", data.name)
+
+
+def _in(name: str, unit: str) -> str:
+    return f"{name} ({unit})" if unit else name
 
 
 def _title(readings: Readings, place: int, test: int) -> str:
@@ -111,6 +120,5 @@ def _graphs(data: Observations, band: Any, times: Array, series: Mapping[str, An
         label_logarithms(ax.xaxis)
         if t[-1] > 10 * t[0]:  # the graphs are too narrow for more labels
             ax.locator_params("x", subs=(1.0,), numticks=5)
-    figure.supxlabel("time", size="medium")
-    figure.supylabel(data.quantity + f" ({data.unit})" * bool(data.unit), size="medium")
+    figure.supylabel(_in(data.quantity, data.unit), size="medium")
     return figure
