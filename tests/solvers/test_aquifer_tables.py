@@ -53,6 +53,8 @@ def assert_is_the_test(data):
         (ROWS, RATES),
         (ROWS, DATED.format("03/04/2024")),
         (EUROPEAN, RATES),
+        (ROWS.replace("\n", "\n,min,m\n", 1) + "P90,,0.3", RATES),
+        (wide("45355,23:40", "45356,0:10", "45356,1:10"), DATED.format("2024-03-04")),
         (wide("10", "40", "100", heading="time_min"), "well,Q_l/s\nPW,10"),
         (wide("0:10:00", "0:40:00", "1:40:00", heading="elapsed"), RATES),
         (wide("23:40", "00:10", "01:10", heading="time"), DATED.format("2024-03-04")),
@@ -83,8 +85,12 @@ def test_a_workbook_with_its_own_dates(load, tmp_path):
     for minutes, *values in [(10, 0.1), (40, 0.25, 0.05), (100, 0.4)]:
         moment = start + datetime.timedelta(minutes=minutes)
         book.active.append([moment.date(), moment.time(), *values])
-    book.save(tmp_path / "logger.xlsx")
-    data, _, notes = load(tmp_path / "logger.xlsx", DATED.format("2024-03-04"))
+    for title, text in {"Wells": WELLS, "pumping": DATED.format("2024-03-04")}.items():
+        sheet = book.create_sheet(title)
+        for line in text.splitlines():
+            sheet.append(line.split(","))
+    book.save(path := tmp_path / "site.xlsx")
+    data, _, notes = load(path, path, path, sheet="Sheet")
     assert_is_the_test(data)
     assert not notes
 

@@ -13,7 +13,7 @@ import numpy as np
 
 from ...errors import InputError
 from ...linalg.parallel import Array, Indices
-from .headers import meaning_of, name_of
+from .headers import meaning_of, name_of, split_unit, with_unit
 from .numerals import is_missing, is_number, is_reading
 
 Row = tuple[int, list[str]]  # a line number, and the cells on it
@@ -188,7 +188,8 @@ def tidy(
         starts_with_digit = any(cell[:1].isdigit() for cell in kept[0])
         if is_prose(under) and not starts_with_digit and not any(map(POINT.match, under)):
             units = [unit.strip("()[]") for unit in kept[0]] + [""] * width
-            headings = [f"{h} ({u})" if u else h for h, u in zip(headings, units, strict=False)]
+            pairs = zip(headings, units, strict=False)
+            headings = [h if split_unit(h)[1] == u else with_unit(h, u) for h, u in pairs]
             del lines[0], kept[0]
     while kept and has_numbers and is_footer(kept[-1]) and not any(map(POINT.match, kept[-1])):
         del lines[-1], kept[-1]

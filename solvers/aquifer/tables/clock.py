@@ -23,6 +23,8 @@ _CLOCK = re.compile(
     r"(?:(?<![\d:.])|(?<=\.)(?<!\d\.))(\d{1,4}):([0-5]\d)(?::([0-5]\d(?:[.,]\d+)?))?\s*(?:([ap])\.?m\.?)?"
     r"\s*(z|utc|[+-]\d\d:?\d\d)?$"
 )
+_DAY_0 = datetime(2000, 1, 1).toordinal()  # near, so that seconds keep their fractions
+_SPREADSHEET_DAY_0 = datetime(1899, 12, 30).toordinal()
 _BLANK = ("", "na", "n/a", "nan", "-", "#n/a")
 _NAMED = ("%d %b %Y", "%d %B %Y", "%b %d %Y", "%B %d %Y", "%d %b %y", "%Y %b %d")
 
@@ -105,6 +107,8 @@ def _split(cell: str) -> tuple[str, float | None, bool]:
 @lru_cache(maxsize=4096)
 def _days(text: str) -> dict[Order, int]:
     """The number of the day, in each order that gives one."""
+    if re.fullmatch(r"[2-6]\d{4}", text):  # a spreadsheet's count of days
+        return dict.fromkeys(ORDERS, _SPREADSHEET_DAY_0 + int(text) - _DAY_0)
     words = " ".join(re.findall(r"[^\W_]+", text))
     forms: dict[Order, Sequence[str]] = dict.fromkeys(ORDERS, ("%Y %m %d", *_NAMED))
     if re.fullmatch(r"\d\d? \d\d? \d+", words):
@@ -114,7 +118,7 @@ def _days(text: str) -> dict[Order, int]:
     for order, choices in forms.items():
         for form in choices:
             with suppress(ValueError):
-                found.setdefault(order, datetime.strptime(words, form).toordinal() - 730_000)
+                found.setdefault(order, datetime.strptime(words, form).toordinal() - _DAY_0)
     return found
 
 

@@ -1,15 +1,17 @@
 """The columns of field tables, under the headings that people give them."""
 
 import re
+import unicodedata
 import warnings
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
+from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
 
 import numpy as np
 from numpy.typing import NDArray
 
-from fespde import Array, Table
+from fespde import Array, InputError, Table
 
 from .units import Powers, Units, powers_of
 
@@ -56,6 +58,20 @@ def open_table(
     return table
 
 
+def open_sheet(path: Path, titles: Sequence[str]) -> Table:
+    """A workbook may hold all of a site's tables. This one then has one of these `titles`."""
+    if path.suffix.lower() not in (".xlsx", ".xlsm", ".xls", ".ods"):
+        return open_table(path)
+    for title in (spelling for each in titles for spelling in (each, each.title(), each.upper())):
+        with suppress(InputError):
+            return open_table(path, sheet=title)
+    try:
+        return open_table(path)
+    except InputError as error:
+        mend = f"Call the sheet of this table '{titles[0]}'."
+        raise InputError(re.sub("Choose one with sheet.*", mend, str(error))) from None
+
+
 @dataclass(frozen=True)
 class Column:
     table: Table
@@ -92,9 +108,9 @@ def assume(where: str, units: Units, powers: Powers) -> None:
 
 def name_and_unit(table: Table, index: int) -> tuple[str, str]:
     """A unit may follow its name without brackets, as in Q_m3/h."""
-    heading, unit = table.headings[index], table.unit(index)
-    if match := re.fullmatch(r"(.+?)\s*[(\[{].*", heading):
-        return match[1], unit
+    heading = unicodedata.normalize("NFKC", table.headings[index])
+    if match := re.match(r"([^(\[]+?)\s*[(\[]([^)\]]*)", heading[:200]):
+        return match[1], match[2].strip()
     for gap in re.finditer(r"\s+in\s+|[\s_,/]+", heading[:200]):
         if gap.start() and powers_of(heading[gap.end() :]):
             return heading[: gap.start()], heading[gap.end() :]

@@ -14,7 +14,17 @@ from fespde import Noise, Observations, Table, read_observations
 
 from ..wells import Pumping, Wells
 from .clock import Order
-from .columns import Column, Names, find, folded, matched, name_and_unit, open_table, places
+from .columns import (
+    Column,
+    Names,
+    find,
+    folded,
+    matched,
+    name_and_unit,
+    open_sheet,
+    open_table,
+    places,
+)
 from .prepared import converted
 from .schedule import Times, elapsed, read_schedule
 from .site import Hints, Site, read_site
@@ -48,7 +58,7 @@ def read(
     """
     if quantity not in _FLOWS or not (wells or pumping):
         return None
-    listed = open_table(wells) if isinstance(wells, Path) else None
+    listed = open_sheet(wells, ["wells"]) if isinstance(wells, Path) else None
     named = find(listed, "well") if listed else None
     known = wells.names if isinstance(wells, Wells) else named.text if named else np.empty(0, str)
     wanted = [name for name in known.tolist() if name[:1].isalpha()]

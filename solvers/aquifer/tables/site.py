@@ -9,11 +9,13 @@ from fespde import InputError, Table
 
 from ..wells import Pumping, Wells
 from .clock import Order
-from .columns import find, open_table, require
+from .columns import find, open_sheet, require
 from .schedule import Times, read_schedule
 from .units import LENGTH, RATE, TIME, Units, is_imperial, plain, powers_of, time_in
 from .units import require as require_unit
 from .wells import located, read_wells
+
+_PUMPING_SHEETS = ("pumping", "tests", "rates")
 
 
 @dataclass(frozen=True, eq=False)
@@ -45,8 +47,8 @@ def read_site(
     hints: Hints,
 ) -> Site:
     """Whatever has been read already stays as it is."""
-    listed = open_table(wells) if isinstance(wells, Path) else None
-    rates = open_table(pumping) if isinstance(pumping, Path) else None
+    listed = open_sheet(wells, ["wells"]) if isinstance(wells, Path) else None
+    rates = open_sheet(pumping, _PUMPING_SHEETS) if isinstance(pumping, Path) else None
     places = located(listed, hints.crs) if listed else None
     if not isinstance(units, Units):
         coordinates = places.length_unit if places else hints.coordinates

@@ -30,10 +30,11 @@ def thinned(data: Observations, pumping: Pumping, per_decade: int) -> Observatio
     if time.dtype.kind == "U":  # every cell is blank
         return data
     tests = data.columns.get("test", np.full(len(time), ""))
-    kept, early = np.ones(len(time), bool), np.zeros(len(time), bool)
+    kept, (early, untimed) = np.ones(len(time), bool), np.zeros((2, len(time)), bool)
     for rows in series_of(tests, places_of(data)):
         changes = _changes(pumping, tests[rows[0]])
-        rows = rows[np.isfinite(time[rows])]
+        timed = np.isfinite(time[rows])
+        untimed[rows], rows = ~timed & timed.any(), rows[timed]
         if data.quantity == "drawdown" and changes.size:
             early[rows] = time[rows] <= changes[0]
             rows = rows[~early[rows]]
@@ -48,11 +49,13 @@ def thinned(data: Observations, pumping: Pumping, per_decade: int) -> Observatio
             f"thinned {np.sum(~early):,} readings to {np.sum(kept & ~early):,}, with {per_decade}"
             " for each tenfold time since the last change of rate. Set thin = 0 to keep all."
         )
-    if (blank := np.isnan(time)).any() and not blank.all():
+    if untimed.any():
+        notes.append(f"skipped {untimed.sum():,} readings whose time is missing from a series.")
+    if (blank := np.isnan(time) & ~untimed).any() and not blank.all():
         notes.append(f"{blank.sum():,} readings have no time, and are taken to be steady.")
     for note in notes:
         warnings.warn(f"{data.name}: {note}", stacklevel=2)
-    return data.select(kept & ~early)
+    return data.select(kept & ~early & ~untimed)
 
 
 def _changes(pumping: Pumping, test: str) -> Array:
