@@ -9,7 +9,7 @@ from scipy.interpolate import make_interp_spline
 from ...errors import InputError
 from ...linalg.parallel import Array
 
-_SHIFTS_A_DECADE = 4
+_SHIFTS_A_DECADE = 3.3  # holds every mode within 0.1%
 _FITS_A_SHIFT = 10  # the weights of further times are interpolated
 
 
@@ -28,7 +28,7 @@ def step_response(lags: ArrayLike) -> tuple[Array, Array]:
         shifts, weights = step_response(times) if np.any(times > 0) else ([], times[:, None][:, :0])
         return np.r_[0.0, shifts], np.column_stack([steady, weights])
     distinct, which = np.unique(times[times > 0], return_inverse=True)
-    low, high = 0.3 / distinct[-1], 6 / distinct[0]
+    low, high = 1 / distinct[-1], 20 / distinct[0]
     shifts = np.geomspace(low, high, 4 + math.ceil(_SHIFTS_A_DECADE * math.log10(high / low)))
     rates = np.geomspace(1e-3 * low, 1e3 * high, 20 * len(shifts))
 
