@@ -50,6 +50,7 @@ def block_krylov(
     data: int,
     max_rank: int,
     rng: np.random.Generator,
+    negligible: float = NEGLIGIBLE,
 ) -> LowRank:
     """Grow a basis U in data space until J C Jᵀ has nothing left outside it, or to `max_rank`."""
     most = min(data, max_rank)
@@ -69,7 +70,7 @@ def block_krylov(
         V[:, new] = covariance(Y)
         T[:rank, new] = layout.gram(V[:, :rank], Y)
         complete = rank == data or (
-            start > 0 and float(np.linalg.norm(T[new, new], 2)) < NEGLIGIBLE
+            start > 0 and float(np.linalg.norm(T[new, new], 2)) < negligible
         )
 
     eigenvalues, R = np.linalg.eigh(T[:rank, :rank], UPLO="U")

@@ -1,6 +1,7 @@
 """Jacobian products from a table, once that is the cheaper way."""
 
 import numpy as np
+from scipy import sparse
 
 from ..linalg.parallel import Array, Layout, total
 from .protocol import Prediction
@@ -8,7 +9,7 @@ from .protocol import Prediction
 # A sweep of a time loop assembles matrices at each step, at about the cost of this many columns.
 _OVERHEAD = 20
 _MOST_ENTRIES = 10**7
-_MOST_OFFERED = 2 * 10**8  # entries of a prediction's own table, which costs a few products
+_MOST_OFFERED = 8 * 10**7  # entries of a prediction's own table, which costs a few products
 
 
 class Tabulated:
@@ -23,7 +24,7 @@ class Tabulated:
         self._table: Array | None = None  # all rows, and this rank's columns
 
     def tangent(self, directions: Array) -> Array:
-        if (J := self._matrix(directions.shape[1])) is None:
+        if sparse.issparse(directions) or (J := self._matrix(directions.shape[1])) is None:
             return self._prediction.tangent(directions)
         return np.asarray(total(self._layout.comm, J @ directions))
 

@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
@@ -15,15 +16,27 @@ def by_blocks(operator: Operator, size: int) -> Array:
     return np.hstack([operator(np.eye(size, min(64, size - i), -i)) for i in range(0, size, 64)])
 
 
+class Grouping(NamedTuple):
+    """This rank's groups of its unknowns: P spreads a group's value, and R takes its mean."""
+
+    layout: Layout
+    sums: sparse.csr_array
+    means: sparse.csr_array
+
+
 @dataclass(frozen=True, eq=False)
 class Linearised:
-    """J has `size` rows. If it is sparse, `jacobian` holds its columns for this rank's unknowns."""
+    """J has `size` rows. If it is sparse, `jacobian` holds its columns for this rank's unknowns.
+
+    With a `grouping`, J sees only the groups' means.
+    """
 
     prior: Latent
     size: int
     tangent: Operator
     adjoint: Operator
     jacobian: sparse.csr_array | None = None
+    grouping: Grouping | None = None
 
     @property
     def layout(self) -> Layout:

@@ -14,7 +14,7 @@ from ...linalg.low_rank import BLOCK, LowRank, block_krylov
 from ...linalg.matrices import add_keeping_zeros, owned_rows
 from ...linalg.parallel import Array, Operator, total
 from ...priors.base.protocol import Latent, Space, fluctuations
-from ..core.linearised import Linearised, by_blocks
+from ..core.linearised import Grouping, Linearised, by_blocks
 from .traces import Expectations, SparseTraces, Traces
 
 Form = Literal["sparse", "data space", "iterative"]
@@ -219,6 +219,24 @@ def low_rank(
     return block_krylov(problem.layout, *products, problem.size, min(most, room), rng)
 
 
+def by_groups(problem: Linearised, grouping: Grouping, rng: np.random.Generator) -> Covariance:
+    """Σ ≈ C − CRᵀBBᵀRC as a preconditioner, where B has a row for each group and not each node."""
+    (layout, P, R), C = grouping, problem.prior.covariance
+
+    def adjoint(data: Array) -> Array:
+        return np.asarray(P.T @ problem.adjoint(data))
+
+    products = lambda x: R @ C(R.T @ x), lambda x: problem.tangent(P @ x), adjoint
+    update = block_krylov(layout, *products, problem.size, 2 * MOST_RANK, rng, negligible=1.0)
+    scaled = update.data_vectors / np.sqrt(1 + update.eigenvalues)
+    B = by_blocks(lambda chosen: adjoint(scaled[:, chosen.argmax(axis=0)]), scaled.shape[1])
+
+    def preconditioner(loads: Array) -> Array:
+        return C(loads - R.T @ (B @ layout.gram(B, R @ C(loads))))
+
+    return Covariance(problem, preconditioner, error=0.2 * np.sqrt(B.shape[1]))
+
+
 def factorised(problem: Linearised) -> SparseCovariance | None:
     """Σ by a sparse factor, if Q and J are sparse and it fits."""
     prior = problem.prior
@@ -255,6 +273,8 @@ def invert(problem: Linearised, rng: np.random.Generator, max_rank: int = MOST_R
     """Σ for one prior. A sparse factor comes first, as it alone stands a nearly singular Q."""
     if exact := factorised(problem):
         return exact
+    if problem.grouping:
+        return by_groups(problem, problem.grouping, rng)
     # A Krylov basis takes two blocks before it can tell that it is complete.
     krylov = min(2 * BLOCK, max_rank)
     if cheapest(problem.size, problem.prior.space, krylov, False, copies=4) == "data space":

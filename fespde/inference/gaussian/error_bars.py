@@ -10,6 +10,7 @@ from ..core.method import ErrorBars
 from ..core.run import Run, Step
 from ..core.target import Point, Target
 from .covariance import Covariance, invert
+from .grouping import grouped, grouping_for
 from .stand_in import rough_prior
 
 BATCH_BYTES = 6e7  # over all ranks; conjugate gradients hold a dozen batches
@@ -53,7 +54,9 @@ def gauss_newton_error_bars(
         draws = fluctuations(prior, rng, samples)
         # A sample is the error of inverting a draw from the true prior. A rough one only makes
         # that inversion a little worse than the best, which widens it at second order.
-        covariance = known or invert(point.linearised(rough_prior(point, rng, draws)), rng)
+        covariance = known or invert(
+            grouped(point, rough_prior(point, rng, draws), grouping_for(point, rng)), rng
+        )
         before = std_of(prior.variance(), target.constrain(draws))
         width = batch_width(prior.space)
 

@@ -79,13 +79,13 @@ def evidence(
             T[:, i] = D @ residual / np.sqrt(2)
         elif parameter.role == "level":
             shift = hyperprior.spreads[name] * parameter.indicator(prior.space)
-            T[:, i] = point.tangent(shift)[:, 0]
+            T[:, i] = covariance.problem.tangent(shift)[:, 0]
             score[i] = T[:, i] @ residual
         else:
             derivative = PrecisionDerivative(prior, name)
             change = derivative(fit)
             score[i] = (traces.roughness(derivative) - layout.dot(fit, change)[0]) / 2
-            T[:, i] = -point.tangent(prior.covariance(change))[:, 0] / np.sqrt(2)
+            T[:, i] = -covariance.problem.tangent(prior.covariance(change))[:, 0] / np.sqrt(2)
     information = information_of(T, point, covariance)[0]
     if target.likelihood.unknown_noise and np.abs(residual).max() < 1e-8:
         score[:] = 0  # the mean alone fits exactly, so no scale has an optimum
@@ -102,9 +102,9 @@ def evidence(
 
 def information_of(T: Array, point: Point, covariance: Covariance) -> tuple[Array, Array]:
     """Tᵀ(I + JCJᵀ)⁻¹T, and the fields that best explain the columns of T."""
-    target, explained = point.target, covariance.solve(point.adjoint(T))
+    target, explained = point.target, covariance.solve(covariance.problem.adjoint(T))
     # As a sum of squares, which errors of the solves cannot make indefinite.
-    left = T - point.tangent(explained)
+    left = T - covariance.problem.tangent(explained)
     roughness = target.layout.gram(explained, target.prior.precision(explained))
     return left.T @ left + roughness, explained
 

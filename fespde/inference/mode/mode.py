@@ -4,9 +4,11 @@ from dataclasses import dataclass, field, replace
 from typing import TypeVar
 
 from ...linalg.parallel import Array
+from ..core.linearised import Grouping
 from ..core.run import Run
 from ..core.target import Point
 from ..gaussian.covariance import Covariance, invert
+from ..gaussian.grouping import grouped
 from ..gaussian.stand_in import rough_prior
 from ..learning.evidence import evidence
 from ..learning.hyperprior import Hyperprior
@@ -26,10 +28,10 @@ State = TypeVar("State", bound=Mode)
 
 
 def learning_step(
-    point: Point, state: State, hyperprior: Hyperprior, run: Run
+    point: Point, state: State, hyperprior: Hyperprior, run: Run, grouping: Grouping | None = None
 ) -> tuple[Point, State, bool, Covariance]:
     """The point and the state with better learned values, whether the old had settled, and Σ."""
-    rough = point.linearised(rough_prior(point, run.rng("stand-in")))
+    rough = grouped(point, rough_prior(point, run.rng("stand-in")), grouping)
     covariance = invert(rough, run.rng("basis")).preconditioning(point.target.prior)
     # The same probes in every iteration, so that there is a point to converge to.
     learning = evidence(point, covariance, hyperprior, run.rng("evidence"))

@@ -10,9 +10,11 @@ from ...linalg.krylov import conjugate_gradients
 from ...linalg.line_search import line_search
 from ...linalg.parallel import Array, Operator
 from ...priors.base.protocol import Space
+from ..core.linearised import Grouping
 from ..core.run import Run, Step
 from ..core.target import Point, Target
 from ..gaussian.covariance import factorised
+from ..gaussian.grouping import grouping_for
 from ..gaussian.stand_in import rough_prior
 from ..learning.hyperprior import Hyperprior
 from .mode import Mode, learning_step
@@ -63,6 +65,7 @@ def gauss_newton(
     """Stop when the step is `tolerance` of the mode's distance from the prior's mean."""
     target = replace(target, accuracy=min(target.accuracy, max(tolerance, 1e-8) / 30))
     latest: list[Point] = []
+    groupings: list[Grouping | None] = []
     linear = target.gaussian
 
     @cache
@@ -73,8 +76,12 @@ def gauss_newton(
     def step(state: Mode, rng: np.random.Generator) -> Step[Mode]:
         point = latest.pop() if latest else target.updated(state.learned).at(state.mean)
         if state.learned:
-            point, state, settled, covariance = learning_step(point, state, hyperprior, run)
-            preconditioner, forcing = covariance.preconditioner, 1e-3
+            # The same groups in every iteration, so that there is a point to converge to.
+            groupings[:] = groupings or [grouping_for(point, run.rng("groups"))]
+            point, state, settled, covariance = learning_step(
+                point, state, hyperprior, run, groupings[0]
+            )
+            preconditioner, forcing = covariance.preconditioner, 0.05 if groupings[0] else 1e-3
         elif not linear and (exact := _factorised(point)):
             settled, preconditioner, forcing = True, exact, 1e-3
         else:

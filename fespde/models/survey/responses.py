@@ -45,7 +45,11 @@ class Responses:
     values: Array
 
     def tangent(self, directions: Array) -> Array:
-        plan, changes = self.plan, np.empty((len(self.values), directions.shape[1]))
+        plan = self.plan
+        if sparse.issparse(directions):
+            E = plan.exponents.matrix @ plan.exponents.ghosts.extend_rows(directions)
+            return np.asarray(total(plan.system.comm, self._columns(sparse.csc_array(E))).T)
+        changes = np.empty((len(self.values), directions.shape[1]))
         for j, direction in enumerate(directions.T):
             shares = plan.shares(self.coefficients * plan.exponents(direction))
             changes[:, j] = -(plan.weights @ energies(shares, self.R, self.Q))
@@ -63,14 +67,15 @@ class Responses:
     @cached_property
     def table(self) -> Array:
         """All rows of J, and this rank's columns."""
+        exponents = self.plan.exponents
+        return exponents.ghosts.fold(self._columns(exponents.matrix)).T
+
+    def _columns(self, E: sparse.csc_array) -> Array:
+        """This rank's share of the readings' slopes along each column of the pieces' exponents."""
         plan, system = self.plan, self.plan.system
-        E, A, W = (
-            (M.indptr, M.indices, M.data)
-            for M in (plan.exponents.matrix, system.pieces, plan.weights)
-        )
+        matrices = [(M.indptr, M.indices, M.data) for M in (E, system.pieces, plan.weights)]
         pieces = self.coefficients, plan.terms, plan.factors
-        columns = _columns(E, A, W, *pieces, system.rows, system.columns, self.R, self.Q)
-        return plan.exponents.ghosts.fold(columns).T
+        return _columns(*matrices, *pieces, system.rows, system.columns, self.R, self.Q)
 
 
 def energies(shares: list[sparse.csr_array], R: Array, Q: Array) -> Array:

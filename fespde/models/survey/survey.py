@@ -41,6 +41,7 @@ class Survey:
 
     linear = False
     preferred_methods = ("laplace",)
+    sparse_directions = True
     step_response = staticmethod(step_response)
 
     def __init__(
