@@ -84,6 +84,20 @@ class FieldSpace:
         bilinear = form(firedrake.TrialFunction(V), firedrake.TestFunction(V))
         return firedrake.assemble(bilinear, mat_type="aij").petscmat
 
+    def _assemble_with(self, name: str, form: Callable[..., Any], theta: Any) -> PETSc.Mat:
+        """That of `form(u, v, theta)`. Analysing a form costs more than assembling it, so for a
+        constant Θ it is kept under its name."""
+        if not isinstance(theta, firedrake.Constant):
+            return self.assemble(lambda u, v: form(u, v, theta))
+        kept, key = vars(self).setdefault("_forms", {}), (name, theta.ufl_shape)
+        if key not in kept:
+            V, constant = self.function_space, firedrake.Constant(np.zeros(theta.ufl_shape))
+            bilinear = form(firedrake.TrialFunction(V), firedrake.TestFunction(V), constant)
+            kept[key] = constant, bilinear, firedrake.assemble(bilinear, mat_type="aij")
+        constant, bilinear, matrix = kept[key]
+        constant.dat.data[...] = theta.dat.data_ro
+        return firedrake.assemble(bilinear, tensor=matrix).petscmat.copy()
+
     @cached_property
     def dx(self) -> Any:
         """A rule that suits products of two fields. UFL's guess is far dearer on curved cells."""
@@ -109,7 +123,9 @@ class FieldSpace:
         # prior with a lumped mass. Their vertices' own rule gives the seven-point stencil.
         trilinear = (self.mesh.cell, self.degree) == ("hexahedron", 1)
         cells = dx(scheme="KMV", degree=1) if trilinear else self.dx
-        return self.assemble(lambda u, v: inner(theta * grad(u), grad(v)) * cells)
+        return self._assemble_with(
+            "stiffness", lambda u, v, t: inner(t * grad(u), grad(v)) * cells, theta
+        )
 
     @cached_property
     def mass(self) -> PETSc.Mat:

@@ -3,6 +3,8 @@
 from dataclasses import dataclass, field, replace
 from typing import TypeVar
 
+import numpy as np
+
 from ...linalg.parallel import Array
 from ..core.linearised import Grouping
 from ..core.run import Run
@@ -35,7 +37,9 @@ def learning_step(
     covariance = invert(rough, run.rng("basis")).preconditioning(point.target.prior)
     # The same probes in every iteration, so that there is a point to converge to.
     learning = evidence(point, covariance, hyperprior, run.rng("evidence"))
-    change = learning.step()
+    change, linear = learning.step(), point.target.evaluator.model.linear
+    if not linear:  # its Jacobian holds only nearby, so levels move by at most the prior's std
+        change /= np.abs(change).max(initial=1.0)
     overshot = state.last_step and change @ learning.information @ state.last_step < 0
     stride = max(state.stride / 2, 1 / 8) if overshot else min(2 * state.stride, 1.0)
     change *= stride
@@ -44,4 +48,4 @@ def learning_step(
     state = replace(
         state, learned=learned, intervals=intervals, last_step=change.tolist(), stride=stride
     )
-    return point, state, learning.distance < 0.05, covariance
+    return point, state, learning.distance < (0.05 if linear else 0.25), covariance

@@ -36,8 +36,11 @@ class WholeMesh:
 
     def boundary_mass(self, theta: Any) -> PETSc.Mat:
         normal = firedrake.FacetNormal(self.space.mesh.domain)
-        stretch = 1 if theta is None else across(normal, theta)
-        return self.space.assemble(lambda u, v: stretch * u * v * self.space.ds)
+
+        def form(u: Any, v: Any, theta: Any) -> Any:
+            return (1 if theta is None else across(normal, theta)) * u * v * self.space.ds
+
+        return self.space._assemble_with("boundary mass", form, theta)
 
 
 class Region(WholeMesh):
