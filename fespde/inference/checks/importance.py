@@ -12,6 +12,8 @@ MOST_UNKNOWNS, MOST_DIRECTIONS, SAMPLES = 20_000, 10, 200
 CURVED = 3.0
 # The usual limit of 0.7, plus the scatter of an estimate from so few samples.
 HEAVY = 0.85
+FARTHEST = 8
+LINEAR = "The model is all but linear within the error bars."
 
 
 def pareto_checks(point: Point, deviations: Array, informed: float) -> list[Check]:
@@ -20,6 +22,11 @@ def pareto_checks(point: Point, deviations: Array, informed: float) -> list[Chec
     small = target.layout.global_size <= MOST_UNKNOWNS and informed <= MOST_DIRECTIONS
     if target.gaussian or not small or deviations.shape[1] < SAMPLES:
         return []
+    # A model is least linear at the farthest samples, and a few of those may spare all the rest.
+    distances = target.layout.dot(deviations, point.hessian(deviations))
+    farthest = np.ascontiguousarray(deviations[:, np.argsort(distances)[-FARTHEST:]])
+    if np.abs(log_ratios(point, farthest) + point.data_cost).max() < 1:
+        return [Check("Gaussian shape", True, LINEAR)]
     ratios = log_ratios(point, np.ascontiguousarray(deviations[:, :SAMPLES]))
     if failed := int(np.sum(ratios == -np.inf)):
         message = (
@@ -29,7 +36,7 @@ def pareto_checks(point: Point, deviations: Array, informed: float) -> list[Chec
         return [Check("Gaussian shape", False, message)]
     spread = np.subtract(*np.percentile(ratios, [75, 25]))
     if spread < 0.05:  # equal weights have no tail to fit
-        return [Check("Gaussian shape", True, "The model is all but linear within the error bars.")]
+        return [Check("Gaussian shape", True, LINEAR)]
     if spread > CURVED:
         message = (
             "Pareto k says nothing here, as the data are precise and the model is nonlinear. The"

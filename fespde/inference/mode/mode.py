@@ -24,6 +24,7 @@ class Mode:
     last_step: list[float] = field(default_factory=list)
     forcing: float = 0.3
     stride: float = 1.0  # the share of a step of the learned values that is taken
+    damping: float = 0.0  # how many times Q stands in for the curvature that Gauss-Newton omits
 
 
 State = TypeVar("State", bound=Mode)
@@ -48,4 +49,4 @@ def learning_step(
     state = replace(
         state, learned=learned, intervals=intervals, last_step=change.tolist(), stride=stride
     )
-    return point, state, learning.distance < (0.05 if linear else 0.25), covariance
+    return point, state, learning.distance < (0.05 if linear else 0.5), covariance

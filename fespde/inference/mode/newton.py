@@ -19,22 +19,40 @@ from ..gaussian.stand_in import rough_prior
 from ..learning.hyperprior import Hyperprior
 from .mode import Mode, learning_step
 
-REWEIGHTINGS = 4
+REWEIGHTINGS, MOST_DAMPING = 4, 7.0
 
 
 def newton_step(
     point: Point, preconditioner: Operator, limit: int, tolerance: float, tilt: Array | None = None
 ) -> tuple[Point, float]:
     """A step that lowers the cost plus tiltᵀx, and the full step's squared length in stds."""
+    return _damped_step(point, preconditioner, limit, tolerance, tilt)[:2]
+
+
+def _damped_step(
+    point: Point,
+    preconditioner: Operator,
+    limit: int,
+    tolerance: float,
+    tilt: Array | None = None,
+    damping: float = 0.0,
+) -> tuple[Point, float, float]:
+    """The same with Levenberg's damping in the prior's norm, and the damping for the next step.
+
+    That shortens the step only where the data say little, which is where it overshoots.
+    """
     target, layout = point.target, point.target.layout
     tilt = np.zeros_like(point.field) if tilt is None else tilt
     downhill = -(point.gradient + tilt)[:, None]
     curved = point
     if target.likelihood.is_heavy:
         curved = point.under(replace(target, likelihood=replace(target.likelihood, cautious=True)))
-    solution = conjugate_gradients(
-        layout, curved.hessian, preconditioner, downhill, limit, tolerance
-    )
+
+    def hessian(fields: Array) -> Array:
+        product = curved.hessian(fields)
+        return product + damping * target.prior.precision(fields) if damping else product
+
+    solution = conjugate_gradients(layout, hessian, preconditioner, downhill, limit, tolerance)
     step = target.constrain(solution.vectors[:, 0])
     decrement, slope = layout.dot(step, downhill[:, 0]), layout.dot(step, tilt)
     doubt = target.accuracy * np.sqrt(len(point.residual))  # what inexact solves do to a cost
@@ -44,7 +62,10 @@ def newton_step(
         -decrement,
         sufficient=0.1,
     )
-    return found[0] if found else point, decrement
+    new, length = found or (point, 1.0)
+    gain = (point.cost - new.cost) / (decrement / 2 or 1.0)
+    growth = 1 / length if length < 1 else 0.5 if gain > 1.1 else 1.0 if gain > 0.5 else 1.5
+    return new, decrement, float(np.clip((1 + damping) * growth - 1, 0, MOST_DAMPING))
 
 
 def _factorised(point: Point) -> Operator | None:
@@ -62,7 +83,12 @@ def gauss_newton(
     stage: str = "mode",
     spaces: Mapping[str, Space] | None = None,
 ) -> Mode:
-    """Stop when the step is `tolerance` of the mode's distance from the prior's mean."""
+    """Stop when the step is `tolerance` of the mode's distance from the prior's mean.
+
+    Under a nonlinear model, values that are learned cannot be pinned so finely, nor need be.
+    """
+    loose = bool(target.learned) and not target.evaluator.model.linear
+    enough = max(tolerance, min(100 * tolerance, 0.1)) if loose else tolerance
     target = replace(target, accuracy=min(target.accuracy, max(tolerance, 1e-8) / 30))
     latest: list[Point] = []
     groupings: list[Grouping | None] = []
@@ -81,24 +107,31 @@ def gauss_newton(
             point, state, settled, covariance = learning_step(
                 point, state, hyperprior, run, groupings[0]
             )
-            preconditioner, forcing = covariance.preconditioner, 0.05 if groupings[0] else 1e-3
+            preconditioner, forcing = covariance.preconditioner, 0.05 if loose else 1e-3
         elif not linear and (exact := _factorised(point)):
             settled, preconditioner, forcing = True, exact, 1e-3
         else:
             settled = True
             preconditioner, forcing = fixed_preconditioner(), 1e-3 if linear else state.forcing
-        new, decrement = newton_step(point, preconditioner, 200, forcing)
+        new, decrement, damping = _damped_step(
+            point, preconditioner, 200, forcing, None, state.damping
+        )
+        left = decrement
         # Learning would swing to and fro if the noise's weights lagged behind it.
         for _ in range(REWEIGHTINGS if state.learned and not target.likelihood.is_gaussian else 0):
-            new, left = newton_step(new, preconditioner, 200, 0.1)
+            if loose and left < max(0.2 * decrement, 0.03 * new.energy):
+                break
+            new, left, damping = _damped_step(new, preconditioner, 200, 0.1, None, loose * damping)
             if left < 0.01 * decrement:
                 break
         latest.append(new)
 
         size = float(np.sqrt(max(decrement, 0.0) / max(new.energy, 1.0)))
-        state = replace(state, mean=new.field, forcing=np.clip(size, 0.01, 0.3))
+        state = replace(
+            state, mean=new.field, forcing=np.clip(size, 0.01, 0.3), damping=loose * damping
+        )
         record = {"misfit": new.misfit, "cost": new.cost, "step": size, **state.learned}
-        return Step(state, record, settled and size < tolerance and forcing < 0.1)
+        return Step(state, record, settled and size < enough and forcing < 0.1)
 
     def start() -> Mode:
         return Mode(target.prior.mean, target.learned)
