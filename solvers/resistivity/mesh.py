@@ -15,8 +15,9 @@ from .geometry import extent, height_function, spacings
 
 FAR = "far"
 # By dimension: a cell's size at an electrode, in spacings, and its growth with the distance.
-_SIZE, _GROWTH = {2: 0.5, 3: 0.35}, {2: 0.25, 3: 0.55}
+_SIZE, _GROWTH = {2: 0.5, 3: 0.3}, {2: 0.25, 3: 0.4}
 _OUTER_GROWTH = 0.3  # more, beyond the depth that the readings see
+_HXT = 10
 
 
 @dataclass(frozen=True, eq=False)
@@ -140,6 +141,8 @@ class Drawing:
         for source in ("ExtendFromBoundary", "FromPoints", "FromCurvature"):
             gmsh.option.setNumber(f"Mesh.MeshSize{source}", 0)
         gmsh.option.setNumber("Mesh.LcIntegrationPrecision", 1e-3)
+        # The default algorithm overlooks the small sizes around electrodes inside a volume.
+        gmsh.option.setNumber("Mesh.Algorithm3D", _HXT)
         gmsh.model.mesh.setSizeCallback(size)
 
     @cached_property

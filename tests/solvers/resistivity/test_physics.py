@@ -10,7 +10,9 @@ from fespde.solvers import Resistivity
 
 LINE = np.c_[2.0 * np.arange(10), np.zeros(10)]
 # Wenner, Schlumberger, dipole-dipole and pole-dipole.
-QUADS = np.array([[1, 4, 2, 3], [1, 10, 4, 7], [1, 10, 5, 6], [4, 3, 5, 6], [1, 2, 9, 10], [3, 0, 7, 8]])
+QUADS = np.array(
+    [[1, 4, 2, 3], [1, 10, 4, 7], [1, 10, 5, 6], [4, 3, 5, 6], [1, 2, 9, 10], [3, 0, 7, 8]]
+)
 
 
 def readings(quads, values=None, quantity="resistance"):
