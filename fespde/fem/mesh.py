@@ -93,6 +93,9 @@ class Mesh:
         """The subdomain ids of a region, for `dx`. No cell has two ids."""
         return _look_up("region", name, self._region_ids)
 
+    def has_regions(self, names: Iterable[str]) -> bool:
+        return set(names) <= self._region_ids.keys()
+
     def require_on_every_piece(self, boundaries: Iterable[str | int], what: str) -> None:
         """Refuse a mesh of several pieces if one has none of `boundaries`. Collective.
 

@@ -22,6 +22,7 @@ from .space import FieldSpace
 class Scalars:
     """One number, or one for each of some `regions` of the `mesh`. Rank 0 owns them all.
 
+    Names that are no regions make a list of numbers that have no place, such as a gain a sensor.
     A vector holds the natural logarithms of `positive` numbers.
     """
 
@@ -34,6 +35,10 @@ class Scalars:
     @property
     def unknowns(self) -> int:
         return len(self.regions) or 1
+
+    @property
+    def are_zones(self) -> bool:
+        return bool(self.regions and self.mesh and self.mesh.has_regions(self.regions))
 
     @cached_property
     def numbering(self) -> Indices:
@@ -81,6 +86,8 @@ class Scalars:
     @cached_property
     def zones(self) -> tuple[FieldSpace, Indices]:
         """The space of a value a cell, and the number of the region of each cell here."""
+        if not self.are_zones:
+            raise InputError(f"{', '.join(self.regions[:3])} name no regions of the mesh.")
         assert self.mesh is not None
         cells = FieldSpace(self.mesh, 0)
         v, ids = firedrake.TestFunction(cells.function_space), map(self.mesh.region, self.regions)

@@ -57,6 +57,8 @@ def _maps(posterior: Posterior) -> dict[str, tuple[FieldSpace, Array]]:
     maps, mesh = {}, posterior.space.mesh
     for block in blocks_of(posterior.space):
         part = posterior[block.name or "field"]
+        if getattr(part.space, "regions", ()) and not part.space.are_zones:
+            continue
         space, rows = as_field(part.space, mesh)
         fields = {key: getattr(part, key) for key in FIELDS}
         known = {key: x for key, x in fields.items() if total(mesh.comm, np.isfinite(x).sum())}

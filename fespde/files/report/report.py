@@ -61,7 +61,7 @@ class _Report:
         raster_of = cache(partial(Raster, unit=self.length_unit, window=self.own.window))
         self.fields: dict[str, FieldReport] = {}
         for name, part in parts.items():
-            if not isinstance(part.space, Scalars) or part.space.regions:
+            if not isinstance(part.space, Scalars) or part.space.are_zones:
                 main = not self.fields and isinstance(part.space, FieldSpace)
                 self.fields[name] = FieldReport(part, [name, *["field"] * main], raster_of)
         self.view = next((each.view for each in self.fields.values()), None)

@@ -240,7 +240,7 @@ def _read_records(
     entries = {name: _Entry.of(group) for name, group in groups.items()}
     if len({entry.samples for entry in entries.values()}) != 1:
         raise ValueError("some of its unknowns or their samples are missing")
-    needed = any(entry.kind != "scalar" or entry.regions for entry in entries.values())
+    needed = any(entry.kind != "scalar" for entry in entries.values())
     return records, entries, needed or "mesh" in file
 
 

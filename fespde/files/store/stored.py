@@ -10,6 +10,7 @@ from mpi4py import MPI
 from scipy import sparse
 from scipy.spatial import KDTree
 
+from ...errors import InputError
 from ...fem.boundaries import bounds_of
 from ...fem.locate import Locations, Locator
 from ...fem.mesh_data import monomials
@@ -84,7 +85,8 @@ class StoredResult:
         if layout.kind_of(group) != "scalar":
             nodes, weights = self._basis(group["space"], self._locator.require(points))
         elif regions := json.loads(group.attrs["regions"]):
-            assert self._mesh
+            if not (self._mesh and set(regions) <= self._mesh.regions.keys()):
+                raise InputError(f"{', '.join(regions[:3])} name no regions of the mesh.")
             zones = np.zeros(len(self._mesh.cells), int)
             for number, region in enumerate(regions):
                 zones[self._mesh.regions[region]] = number

@@ -108,7 +108,7 @@ class Posterior:
             return Probe(space.function_space, points).evaluate
         if not space.regions:
             return lambda values: np.repeat(values, len(points), axis=0)
-        cells, zones = replace(space, comm=space.mesh.comm).zones
+        cells, zones = replace(space, comm=(space.mesh or space).comm).zones
         found = Probe(cells.function_space, points).evaluate(zones.astype(float))
         return lambda values: values[np.rint(found).astype(int)]
 

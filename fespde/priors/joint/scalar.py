@@ -25,6 +25,7 @@ class Scalar(Uncorrelated):
     median: in the number's own units. Left out, it is the value that fits the data best.
     std: of the number, or of its natural logarithm if it is positive. Left out, it is so wide that
         the data decide: 3 for a logarithm, and otherwise ten times what the data could call for.
+    names: makes it a list of independent numbers with this prior, such as one for each sensor.
     comm: the ranks that share the model, if no other unknown lies on a mesh.
     """
 
@@ -36,9 +37,12 @@ class Scalar(Uncorrelated):
         std: float | None = None,
         *,
         positive: bool = False,
+        names: Sequence[str] = (),
         comm: MPI.Comm = MPI.COMM_WORLD,
     ) -> None:
-        self._describe(Scalars(comm, positive), median, std)
+        if isinstance(names, str) or len(set(names)) < len(names):
+            raise InputError(f"names is a list of different names, not {names!r}.")
+        self._describe(Scalars(comm, positive, tuple(map(str, names))), median, std)
 
     def _describe(self, space: Scalars, median: ByRegion, std: ByRegion) -> None:
         self.space, self.learned = space, dict[str, Hyperparameter]()
@@ -95,4 +99,6 @@ class Zones(Scalar):
                 "zones are the mesh's regions, and it has none. Name them in its file."
             )
         self._describe(Scalars(mesh.comm, positive, names, mesh), median, std)
+        for name in names:
+            mesh.region(name)
         _ = self.space.zones  # which checks them
