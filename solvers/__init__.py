@@ -10,4 +10,5 @@ from .diffusion import Diffusion as Diffusion
 from .direct import Direct as Direct
 from .radon.model import Radon as Radon
 from .resistivity.files import read_survey as read_survey
+from .resistivity.impedance.scan import Scan as Scan
 from .resistivity.model import Resistivity as Resistivity

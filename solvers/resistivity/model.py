@@ -4,7 +4,7 @@ import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 
@@ -24,6 +24,11 @@ from .geometry import (
     quads_of,
 )
 from .ground import Ground, entries
+from .impedance import hooks
+from .impedance.body import Body, Keys
+from .impedance.electrodes import finite_electrodes
+from .impedance.patterns import VOLTAGE
+from .impedance.scan import Scan, readings_of
 
 _COARSE = 0.1  # an error on uniform ground that is too large to divide out
 
@@ -43,14 +48,21 @@ class Resistivity:
     thickness: that of a closed 2D body which its electrodes pass right through.
     far: the boundaries beyond which the ground goes on; by default "far", or the sides and bottom.
     degree: that of the potential's elements.
+
+    For impedance tomography, `electrodes` names boundaries of a closed body; by default its e1, e2
+    and so on. A set of "voltage" then has the columns injection and measurement, counted from 1.
+
+    contact: the contact impedance in Ω m², or one for each electrode, unless it is an unknown.
+    currents, patterns: a row for each injection, and for each measurement, as in `Scan`.
+    reference: the same readings when the body was uniform. Only differences from it then count.
     """
 
     linear = False
     preferred_methods = ("laplace",)
     quantity = RESISTANCE
     read = staticmethod(files.read)
-    unknowns = staticmethod(defaults.unknowns)
-    prepared = staticmethod(defaults.prepared)
+    unknowns = staticmethod(hooks.unknowns)
+    prepared = staticmethod(hooks.prepared)
     mesh_for = staticmethod(defaults.mesh_for)
 
     def __init__(
@@ -64,12 +76,34 @@ class Resistivity:
         thickness: float | None = None,
         far: str | Sequence[str] = (),
         degree: int = 2,
+        contact: float | Sequence[float] | None = None,
+        currents: Path | list[list[float]] | Array | None = None,
+        patterns: Path | list[list[float]] | Array | None = None,
+        reference: Path | fespde.Observations | None = None,
     ) -> None:
         self.space, self.observations = space, tuple(observations)
-        require_quantities(self.observations, [*READINGS, MAIN, "field"])
+        require_quantities(self.observations, [*READINGS, VOLTAGE, MAIN, "field"])
         if degree not in (1, 2, 3, 4):
             raise fespde.InputError(f"the potential's degree is 1, 2, 3 or 4, not {degree}.")
         name, self.mesh = _main_unknown(space)
+        measured = [each for each in self.observations if each.quantity not in (MAIN, "field")]
+        self._body = None
+        if boundaries := finite_electrodes(self.mesh, electrodes):
+            if far or surface is not None:
+                raise fespde.InputError(
+                    "finite electrodes lie on a closed body: no far or surface."
+                )
+            keys = Keys(boundaries, contact, currents, patterns, reference, thickness, degree)
+            self._body = Body(space, measured, name, keys)
+            electrodes, closed = self._body.centres, True
+            thickness = thickness or (1.0 if self.mesh.dimension == 2 else None)
+        elif any(each.quantity == VOLTAGE for each in measured) or not all(
+            each is None for each in (contact, currents, patterns, reference)
+        ):
+            raise fespde.InputError(
+                "voltages, contact, currents, patterns and reference need electrodes of finite"
+                " size. Name their boundaries in `electrodes`, or give a disc some."
+            )
         self.electrodes, self._degree = checked_electrodes(electrodes), degree
         self._surface = float(surface) if isinstance(surface, int | float) else None
         names = [far] if isinstance(far, str) else far
@@ -83,11 +117,27 @@ class Resistivity:
         self._parts: list[tuple[Any, fespde.Model, bool]] = [
             (owners == i, Direct(space, [replace(each, quantity=name)]), _is_natural(each, name))
             for i, each in enumerate(sets)
-            if each.quantity not in READINGS
+            if each not in measured
         ]
-        if surveyed:
+        if self._body:
+            rows = np.array([each in measured for each in sets])[owners]
+            self._parts.append((rows, self._body, False))
+            self.first_guess = self._body.first_guess
+        elif surveyed:
             survey = self._survey([sets[i] for i in surveyed], name)
             self._parts.append((np.isin(owners, surveyed), survey, False))
+
+    @classmethod
+    def of_scan(cls, space: Any, scan: Scan, noise: Any = None, **keys: Any) -> Self:
+        """The model of a scan's voltages, with this `noise`, which by default is learned."""
+        return cls(space, [readings_of(scan.voltages, noise)], **scan.keys, **keys)
+
+    @property
+    def background(self) -> dict[str, float]:
+        """The uniform resistivity and unknown contact that fit the reference, or the readings."""
+        if not self._body:
+            raise fespde.InputError("only a body with finite electrodes has a background.")
+        return {name: float(np.exp(value)) for name, value in self._body.background.items()}
 
     def _survey(self, sets: Sequence[fespde.Observations], name: str) -> fespde.Survey:
         each_quads = [quads_of(each, self.electrodes) for each in sets]

@@ -9,6 +9,9 @@ import numpy as np
 from fespde import InputError, Observations
 
 from ..defaults import RESISTANCE
+from ..impedance.electrodes import are_names
+from ..impedance.files import read_voltages
+from ..impedance.patterns import VOLTAGE
 from .survey import readings_in, require_readings, survey_of
 
 
@@ -16,6 +19,8 @@ def read(
     path: Path,
     quantity: str | None = None,
     electrodes: Any = None,
+    currents: Any = None,
+    patterns: Any = None,
     more_files: list[Path] | None = None,
     merge: bool = True,
     columns: Mapping[str, str] | None = None,
@@ -24,8 +29,12 @@ def read(
     planned: bool = False,
 ) -> tuple[Observations, dict[str, Any]] | None:
     """A survey and its electrodes. A log, or readings on named electrodes, are plain tables."""
-    named = isinstance(electrodes, list | tuple) and all(isinstance(e, str) for e in electrodes)
-    if quantity not in (None, RESISTANCE) or named:
+    if quantity == VOLTAGE:
+        scan = None if planned else read_voltages(path, currents, patterns)
+        return scan and (scan, {})
+    if currents is not None and quantity in (None, RESISTANCE):
+        raise InputError(f'{path}: readings under `currents` need quantity = "{VOLTAGE}".')
+    if quantity not in (None, RESISTANCE) or are_names(electrodes):
         return None
     keys = {"columns": columns, "decimal": decimal, "sheet": sheet}
     first = readings_in(path, **keys) if planned else require_readings(path, **keys)

@@ -1,0 +1,1 @@
+"""Impedance tomography: electrodes of finite size, patterns of current, and reference scans."""

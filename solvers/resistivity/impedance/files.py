@@ -1,0 +1,85 @@
+"""Scans in a problem file."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+import fespde
+from fespde import Array, InputError
+
+from ..geometry import ROLES
+from .patterns import COLUMNS, VOLTAGE, Patterns
+from .scan import Scan, readings_of, shaped
+
+
+def read_matrix(path: Path) -> Array:
+    """A .npy file, or a table of numbers alone."""
+    if path.suffix.lower() == ".npy":
+        return fespde.read_image(path)
+    table = fespde.Table.read(path, expected=["column 1"])
+    return table.numbers(range(len(table.headings)))
+
+
+def read_voltages(path: Path, currents: Any, patterns: Any) -> fespde.Observations | None:
+    """A row an injection and a column a measurement. None for a table with a row a reading."""
+    if path.suffix.lower() != ".npy":
+        table = fespde.Table.read(path, expected=[*COLUMNS, "column 1"])
+        if any(table.find(name) is not None for name in COLUMNS):
+            return None
+    own = _patterns(currents, patterns)
+    shape = len(own.currents), len(own.patterns)
+    return readings_of(shaped(str(path), read_matrix(path), shape))
+
+
+def prepared(
+    sets: Sequence[fespde.Observations],
+    currents: Any,
+    patterns: Any,
+    reference: Any,
+    condense: bool,
+) -> tuple[list[fespde.Observations], dict[str, Any]]:
+    """The sets and the model's keys, with the files that those name read."""
+    keys: dict[str, Any] = {}
+    scans = [each for each in sets if each.quantity == VOLTAGE]
+    if scans:
+        own = _patterns(currents, patterns)
+        keys |= vars(own)
+    if isinstance(reference, Path):
+        found = read_voltages(reference, currents, patterns) if scans else None
+        keys["reference"] = reference = found or _read_rows(reference, bool(scans))
+    if not condense:
+        return [*sets], keys
+    if len(scans) != 1 or np.ndim(scans[0].noise):
+        raise InputError("condense takes one set of voltages, with one noise for all of them.")
+    before = None if reference is None else _as_matrix(reference, own)
+    scan = Scan(_as_matrix(scans[0], own), own.currents, own.patterns, before).condensed()
+    data = readings_of(scan.voltages, scans[0].noise, scans[0].name)
+    data = replace(data, errors=scans[0].errors, unit=scans[0].unit)
+    return [data if each is scans[0] else each for each in sets], scan.keys
+
+
+def _patterns(*given: Any) -> Patterns:
+    currents, patterns = (read_matrix(each) if isinstance(each, Path) else each for each in given)
+    return Patterns.checked(currents, patterns)
+
+
+def _read_rows(path: Path, voltages: bool) -> fespde.Observations:
+    quantity, names = (VOLTAGE, COLUMNS) if voltages else ("resistance", ROLES)
+    table = fespde.Table.read(path, expected=[*names, quantity])
+    value = "value" if table.find(quantity) is None else quantity
+    numbers = table.numbers([*table.require([*names, value]).values()])
+    *columns, values = numbers[~np.isnan(numbers).any(axis=1)].T
+    named = dict(zip(names, columns, strict=True))
+    return fespde.Observations(None, values, quantity, name=path.name, columns=named)
+
+
+def _as_matrix(data: fespde.Observations, patterns: Patterns) -> Array:
+    """Repeated readings are averaged."""
+    places, shape = tuple(patterns.rows_of(data)), (len(patterns.currents), len(patterns.patterns))
+    sums, counts = np.zeros(shape), np.zeros(shape)
+    np.add.at(sums, places, data.values)
+    np.add.at(counts, places, 1)
+    return np.asarray(sums / np.where(counts, counts, np.nan))
