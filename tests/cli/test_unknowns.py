@@ -124,7 +124,7 @@ def test_the_model_says_what_is_inferred(write, monkeypatch):
 
     text = '[prior]\ntype = "tensor"\nbase = { std = 3.0 }\n[unknowns.s]\ntype = "zones"\n'
     text += '[unknowns.q]\ntype = "independent"\ndegree = 0'
-    monkeypatch.setattr("fespde.files.problem.problem._Builder.mesh", lambda _: zoned_mesh())
+    monkeypatch.setattr("fespde.files.problem.builder.Builder.mesh", lambda _: zoned_mesh())
     parts = read_problem(write(BASE + text)).prior.parts
     assert [*map(type, parts.values())] == [fespde.Tensor, fespde.Zones, fespde.Independent]
     assert list(parts["k"].learned) == ["anisotropy", "xx.mean", "yy.mean", "xy.mean"]
