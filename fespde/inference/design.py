@@ -25,6 +25,7 @@ from .core.posterior import Posterior
 from .core.run import Costs
 from .core.summary import Fit
 from .core.target import Target
+from .core.window import window_of, within
 from .gaussian.covariance import Covariance, invert
 from .learning.guess import first_guess
 
@@ -77,9 +78,7 @@ def suggest_sensors(
     old = factory(space, [fit.observations for fit in posterior.fits])
     quantity = quantity or posterior.fits[0].observations.quantity
     columns: Mapping[str, Any] = getattr(old, "sensor_columns", lambda _: {})(quantity)
-    window = getattr(old, "window", None)
-    box = np.array([*window.values()], float) if isinstance(window, Mapping) else None
-    box = box if box is not None and np.ptp(box, axis=1).all() else None  # a slice holds nothing
+    box = window_of(old)
     if candidates is None:
         points = _grid(field, box, _readings(columns))
     else:
@@ -131,8 +130,7 @@ def _shares(space: Space, box: Array | None) -> Array:
     shares = main.only(weights_of(space))
     if box is None:
         return shares
-    points = main.space.points
-    shares[main.rows] *= np.all((box[:, 0] <= points) & (points <= box[:, 1]), axis=1)
+    shares[main.rows] *= within(box, main.space.points)
     return np.asarray(shares / total(space.layout.comm, shares.sum()))
 
 

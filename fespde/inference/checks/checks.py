@@ -13,6 +13,7 @@ from ..core.method import ErrorBars, Outcome
 from ..core.run import Run
 from ..core.summary import Check
 from ..core.target import Point
+from ..core.window import window_of, within
 from ..gaussian.covariance import Covariance
 from ..learning.tails import surprises
 from . import residuals
@@ -38,7 +39,8 @@ def checked(outcome: Outcome, run: Run) -> Outcome:
         ]
         if outcome.error_bars.deviations.shape[1]:
             checks += [_information(block, outcome.error_bars) for block in blocks_of(prior.space)]
-        checks += [*resolution_checks(prior, run, draws), *between_nodes_checks(outcome)]
+        window = window_of(point.target.evaluator.model)
+        checks += [*resolution_checks(prior, run, draws, window), *between_nodes_checks(outcome)]
     by_name = {check.name: check for check in (*checks, *outcome.checks)}
     if outcome.converged and not by_name.get("stationarity", checks[0]).passed:
         message = "The method met its stopping rule, but the mean is not yet at its optimum."
@@ -46,12 +48,16 @@ def checked(outcome: Outcome, run: Run) -> Outcome:
     return replace(outcome, converged=by_name["convergence"].passed, checks=(*by_name.values(),))
 
 
-def resolution_checks(prior: Latent, run: Run, draws: Array | None = None) -> list[Check]:
+def resolution_checks(
+    prior: Latent, run: Run, draws: Array | None = None, window: Array | None = None
+) -> list[Check]:
     checks = []
     for name, mask in ranged(prior).items():
         draws = fluctuations(prior, run.rng("checks"), 4) if draws is None else draws
         block = next(b for b in blocks_of(prior.space) if total(b.space.comm, mask[b.rows].sum()))
-        checks.append(_resolution(name, block.space, mask[block.rows, None], draws[block.rows]))
+        shown = mask[block.rows] * within(window, block.space.points)
+        own = shown if total(block.space.comm, shown.sum()) > 10 else mask[block.rows]
+        checks.append(_resolution(name, block.space, own[:, None], draws[block.rows]))
     return checks
 
 

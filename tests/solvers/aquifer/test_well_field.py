@@ -32,6 +32,7 @@ def run():
 
 def test_the_pictures_show_the_well_field_and_each_series(run, tmp_path):
     _, model, posterior = run
+    assert next(c for c in posterior.summary.checks if c.name == "mesh").passed
     with house_style():
         the_map, first, second = model.figures(posterior)
     ax = the_map.figure.axes[0]
