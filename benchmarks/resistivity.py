@@ -21,8 +21,7 @@ import numpy as np
 from mpi4py import MPI
 
 import fespde
-from fespde.solvers import Resistivity
-from fespde.solvers.resistivity.files import read_survey
+from fespde.solvers import Resistivity, read_survey
 
 SHARED = Path(__file__).resolve().parents[2] / "shared"
 FILES = {
@@ -46,9 +45,13 @@ print(json.dumps([float(np.log(kept[0].model[cell.id()])) for cell in cells]))
 """
 
 
+def rms(values):
+    return float(np.sqrt(np.mean(values**2)))
+
+
 def fitted(data, electrodes):
     """The posterior under the defaults, as a problem file would give it."""
-    sets = Resistivity.prepared([data])
+    sets, _ = Resistivity.prepared([data])
     space = fespde.FieldSpace(Resistivity.mesh_for(sets, electrodes))
     anisotropic = Resistivity.unknowns(sets, electrodes)["resistivity"]["anisotropic"]
     model = Resistivity(space, sets, electrodes=electrodes)
@@ -71,9 +74,10 @@ def survey(name, pygimli):
     misses = np.log(np.abs(found.median / new.values))
     row = {
         "nodes": posterior.space.unknowns,
+        "iterations": posterior.summary.iterations,
         "cpu_seconds": round(seconds, 1),
         "held_out_median_abs": round(np.median(np.abs(misses)), 4),
-        "held_out_rms": round(np.sqrt(np.mean(misses**2)), 4),
+        "held_out_rms": round(rms(misses), 4),
         "within_95": round(np.mean((found.low <= new.values) & (new.values <= found.high)), 3),
     }
     print(name, json.dumps(row), flush=True)
@@ -85,7 +89,7 @@ def survey(name, pygimli):
         mean, std = posterior.predict(log[:, :2])
         errors = mean - np.log(log[:, 2])
         within = np.mean(np.abs(errors) < 1.96 * std)
-        print(f"  log: rms of ln {np.sqrt(np.mean(errors**2)):.2f}, within 95% {within:.0%}")
+        print(f"  log: rms of ln {rms(errors):.2f}, within 95% {within:.0%}")
     if pygimli:
         script, points = SHARED / "peers/pygimli_ert.py", json.dumps(log[:, :2].tolist())
         command = [pygimli, "-c", PEER, script, path, points]
@@ -93,9 +97,7 @@ def survey(name, pygimli):
         theirs, along = map(json.loads, lines.splitlines()[-2:])
         print("  pyGIMLi:", {key: theirs[key] for key in row if key in theirs}, flush=True)
         if len(log):
-            print(
-                f"  pyGIMLi's log: rms of ln {np.sqrt(np.mean((along - np.log(log[:, 2])) ** 2)):.2f}"
-            )
+            print(f"  pyGIMLi's log: rms of ln {rms(along - np.log(log[:, 2])):.2f}")
 
 
 def made_up(electrodes, lines, count):
@@ -140,7 +142,7 @@ def synthetic(electrodes, lines, count):
         print(
             f"{len(electrodes)} electrodes, {count} readings, {posterior.space.unknowns} nodes:"
             f" {cpu:.1f} s of CPU a rank, {wall:.0f} s in all, {memory:.2f} GB; rms error"
-            f" {np.sqrt(np.mean(errors**2)):.3f}, within 95% {np.mean(abs(errors) < 1.96 * std):.0%}"
+            f" {rms(errors):.3f}, within 95% {np.mean(abs(errors) < 1.96 * std):.0%}"
         )
 
 

@@ -35,6 +35,7 @@ class Noise:
     by_ratio: with `relative`, an error is the reading times ln(reading / prediction). That is their
         difference while they are close, and is as easy to fit as logarithms while they are far
         apart. Readings may have either sign: near 0 and beyond, the logarithm turns into asinh.
+    least_relative: a share, such as the model's own error, whose square adds to a learned one's.
     counted: the readings are −ln(I / I₀) of counted photons, so the error grows as 1 / √I, and
         `std` is that of a reading of 0. A column "brightness" gives each I₀ over the typical one.
 
@@ -51,6 +52,7 @@ class Noise:
     range: float | None = None
     transform: Literal["log"] | None = None
     by_ratio: bool = False
+    least_relative: float = 0.0
     counted: bool | None = None
 
     def __post_init__(self) -> None:
@@ -58,6 +60,7 @@ class Noise:
         object.__setattr__(self, "within", within)
         allowed = {
             "relative": (0, "learn"),
+            "least_relative": (0,),
             "tails": (None, "normal", "learn"),
             "correlated": (None,),
             "range": (None,),

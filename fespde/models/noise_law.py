@@ -90,6 +90,8 @@ class NoiseLaw:
         """Of each reading's own error."""
         floor = np.full_like(self.floor, values["noise"]) if "noise" in values else self.floor
         share = float(values.get("relative noise", self.errors.relative))
+        if self.errors.relative == "learn":
+            share = float(np.hypot(share, self.errors.least_relative))
         readings = self.data if readings is None else readings
         floor = floor * self._growth(readings)
         return np.hypot(floor, share * readings) if share else floor

@@ -22,6 +22,8 @@ from .mesh import Drawing
 
 MAIN, RESISTANCE, APPARENT = "resistivity", "resistance", "apparent resistivity"
 READINGS = RESISTANCE, APPARENT
+# Readings are fitted no closer than the mesh computes them.
+_MODEL_ERROR = 0.005
 Sets = Sequence[fespde.Observations]
 
 
@@ -37,9 +39,9 @@ def unknowns(observations: Sets, electrodes: Any = None, closed: bool = False) -
     return {MAIN: {"type": "matern", "positive": True, **layered}}
 
 
-def prepared(observations: Sets) -> list[fespde.Observations]:
-    """The sets, with a robust noise to be learned for those that state none."""
-    return [each if each.noise is not None else _with_noise(each) for each in observations]
+def prepared(observations: Sets, planned: bool = False) -> list[fespde.Observations]:
+    """The sets, with a robust noise to be learned for measured ones that state none."""
+    return [s if planned or s.noise is not None else _with_noise(s) for s in observations]
 
 
 def _with_noise(data: fespde.Observations) -> fespde.Observations:
@@ -54,6 +56,7 @@ def _with_noise(data: fespde.Observations) -> fespde.Observations:
     floor = (shares - shares.min(initial=np.inf)) * np.abs(data.values)
     floor[data.values == 0] = np.abs(data.values[data.values != 0]).min(initial=1.0)
     usual: dict[str, Any] = {"relative": "learn", "tails": "learn", "by_ratio": True}
+    usual["least_relative"] = _MODEL_ERROR
     return replace(data, noise=floor if floor.any() else 0.0, errors=fespde.Noise(**usual | stated))
 
 

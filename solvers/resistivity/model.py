@@ -126,6 +126,7 @@ class Resistivity:
         elif surveyed:
             survey = self._survey([sets[i] for i in surveyed], name)
             self._parts.append((np.isin(owners, surveyed), survey, False))
+            self.sparse_directions = len(self._parts) == 1
 
     @classmethod
     def of_scan(cls, space: Any, scan: Scan, noise: Any = None, **keys: Any) -> Self:

@@ -19,6 +19,8 @@ def noise_form(data: Observations) -> list[str]:
     if errors.relative:
         share = "a learned share" if errors.relative == "learn" else f"{100 * errors.relative:g}%"
         words.append(f"with {share} of the reading")
+        if errors.relative == "learn" and errors.least_relative:
+            words.append(f"{100 * errors.least_relative:g}% of it besides")
     if errors.is_heavy:
         words.append(f"heavy tails (ν {given(errors.tails)})")
     if errors.is_correlated:

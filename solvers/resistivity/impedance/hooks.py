@@ -40,4 +40,4 @@ def prepared(
     if condense and planned:
         raise fespde.InputError("a condensed scan has readings of its own. Run without condense.")
     sets, keys = files.prepared(observations, currents, patterns, reference, condense)
-    return defaults.prepared(sets), keys
+    return defaults.prepared(sets, planned), keys

@@ -1,0 +1,60 @@
+"""A survey from its file to forecasts, with nothing else given."""
+
+import numpy as np
+import pytest
+
+import fespde
+from fespde.models.likelihood import Likelihood
+from fespde.solvers import Resistivity
+
+from .test_physics import LINE, layered, readings, superposed
+
+# Dipole-dipole readings are negative, and Wenner's positive.
+QUADS = np.array(
+    [[a, a + 1, m, m + 1] for a in range(1, 8) for m in range(a + 2, 10)]
+    + [[a, a + 3 * s, a + s, a + 2 * s] for s in (1, 2, 3) for a in range(1, 11 - 3 * s)]
+)
+EXACT = 100 * superposed(lambda p, q: layered(p, q, 0.2), LINE, QUADS)
+
+
+def test_two_layers_are_found_in_spite_of_a_wild_reading(tmp_path):
+    values = EXACT * (1 + 0.02 * np.random.default_rng(0).standard_normal(len(EXACT)))
+    values[10] *= 3
+    with (path := tmp_path / "line.dat").open("w") as file:
+        np.savetxt(file, LINE, header=f"{len(LINE)}\n# x z", comments="")
+        rows, heading = np.c_[QUADS, values], f"{len(QUADS)}\n# a b m n r"
+        np.savetxt(file, rows, "%g", header=heading, comments="")
+    problem = fespde.load_problem(
+        {"model": {"type": "resistivity"}, "observations": [{"file": str(path)}]}
+    )
+    posterior = fespde.infer(problem.prior, problem.model)
+    mean, std = posterior.predict([[9, -1], [9, -5], [9, -60]])
+    learned = posterior.summary.learned
+    assert posterior.summary.converged
+    assert np.all(np.abs(mean - np.log([100, 20, 20])) < 2.5 * std)
+    assert mean[0] - mean[1] > 0.8 and std[0] < std[2] / 2
+    assert 0.005 < learned["relative noise"].value < 0.04
+    assert learned["long_range"].value > 2 * learned["short_range"].value
+
+    (new,) = fespde.forecast(posterior, problem.factory(problem.space, [readings(QUADS)]))
+    assert new.mean == pytest.approx(EXACT, 0.06)
+    assert np.all((new.std / abs(EXACT) > 0.005) & (new.std / abs(EXACT) < 0.1))
+
+
+def test_errors_are_logarithms_of_either_sign_with_a_floor_where_they_are_stated():
+    columns = {"error": [0.01, 0.01, 0.05]}
+    data = fespde.Observations(None, [2.0, -0.03, 5.0], "resistance", columns=columns)
+    likelihood = Likelihood.of(Resistivity.prepared([data])[0]).updated({"relative noise": 0.012})
+    assert likelihood.noise / abs(data.values) == pytest.approx(
+        [0.013, 0.013, np.hypot(0.013, 0.04)]
+    )
+    assert likelihood.errors(2 * data.values) == pytest.approx(-np.log(2) * data.values, 0.01)
+    predicted = np.array([-1.0, -0.02, 0.0])
+    slopes = (likelihood.errors(predicted - 1e-7) - likelihood.errors(predicted + 1e-7)) / 2e-7
+    assert likelihood.gains(predicted) == pytest.approx(slopes, 1e-6)
+
+
+def test_stated_noise_and_planned_readings_are_left_alone():
+    stated, planned = fespde.Observations(None, [1.0], "resistance", 0.1), readings(QUADS)
+    assert Resistivity.prepared([stated])[0] == [stated]
+    assert Resistivity.prepared([planned], planned=True)[0] == [planned]
