@@ -25,9 +25,11 @@ def make(space, observations, posts=None, gain: float = 1.0):
     """The level at a post is its distance along the line, times the gain and an unknown slope."""
     along = gain * posts[observations[0].columns["post"].astype(int)]
     rows = {"slope": along[:, None]}
-    return fespde.NumPyModel(
+    model = fespde.NumPyModel(
         space, observations, lambda x: along * x["slope"], jacobian=lambda x: rows
     )
+    model.checks = lambda posterior: ["the gain is high."] * (gain > 1)
+    return model
 
 
 def read(path, scale: float = 1.0):
@@ -105,7 +107,9 @@ def test_a_finished_run_forecasts_with_the_keys_that_were_read(folder, capsys):
     for options, means in [([], [15, 3]), (["--with", "gain=2"], [30, 6])]:
         capsys.readouterr()
         assert not main(["forecast", "out", "new.csv", *options])
-        rows = list(csv.DictReader(io.StringIO(capsys.readouterr().out)))
+        out, err = capsys.readouterr()
+        assert ("the gain is high" in err) == bool(options)
+        rows = list(csv.DictReader(io.StringIO(out)))
         assert np.allclose([float(row["mean"]) for row in rows], means, rtol=1e-3)
     assert not main(["validate", "problem.toml", "--by", "test"])
     assert "test 1" in capsys.readouterr().out

@@ -15,6 +15,7 @@ from ...files.problem.problem import Problem
 from ...files.problem.run_folder import RunFolder
 from ...files.tables.outside import outside_mesh
 from ...files.tables.tables import COMPONENTS, list_lines, to_csv
+from ...inference.checks.own import own_warnings
 from ...inference.core.posterior import Posterior
 from ...inference.forecasts import forecast as forecasts
 from ...inference.forecasts.predictive import Signal
@@ -62,7 +63,9 @@ def _forecast(
     model = _model(problem, data, alike)
     if data.noise is None and not alike:
         raise InputError(f"the run measured no {data.quantity}, so give its noise with --noise.")
-    return forecasts.forecast(posterior, model)
+    found = forecasts.forecast(posterior, model)
+    warn(own_warnings(model, posterior.on(model.space)) or [])
+    return found
 
 
 def _read(
