@@ -70,7 +70,7 @@ class Resistivity:
         space: Any,
         observations: Sequence[fespde.Observations],
         *,
-        electrodes: Path | Any = None,
+        electrodes: Path | list[Any] | tuple[Any, ...] | Array | None = None,
         surface: Any = None,
         closed: bool = False,
         thickness: float | None = None,

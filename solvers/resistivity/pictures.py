@@ -17,7 +17,7 @@ from .pseudosections import COLORMAP, median_depths, pseudosections
 # A map is in full colour where the data leave less than this share of the prior's std, and white
 # from the second on.
 CLEAR, BLANK = 0.6, 0.95
-DEEPER, MARGIN, LEVELS = 2.0, 0.25, 4
+DEEPER, MARGIN, LEVELS = 2.0, 0.25, 6
 Window = dict[str, tuple[float, float]]
 
 
@@ -71,10 +71,12 @@ def figures(
 def _sections(field: Posterior, electrodes: Array, window: Window) -> Iterator[Picture]:
     windows, solid = {"": window}, len(window) == 3
     if solid:
-        top = window["z"][1] if is_on_ground(electrodes) else electrodes[:, 2].max()
-        bottom = window["z"][0] if is_on_ground(electrodes) else electrodes[:, 2].min()
+        top, bottom = electrodes[:, 2].max(), electrodes[:, 2].min()
+        if is_on_ground(electrodes):
+            bottom += (window["z"][0] - bottom) / DEEPER
         levels = top - (top - bottom) * (np.arange(LEVELS) + 0.5) / LEVELS
-        windows |= {f"z = {z:.4g} m": window | {"z": (z, z)} for z in levels}
+        digits = max(0, 2 - int(np.log10(top - bottom or 1)))
+        windows |= {f"z = {z:.{digits}f}": window | {"z": (z, z)} for z in levels}
     rasters = {name: Raster(field.space, "m", each) for name, each in windows.items()}
     with np.errstate(all="ignore"):
         opacity = np.nan_to_num((BLANK - field.std / field.prior_std) / (BLANK - CLEAR), nan=1.0)
@@ -125,7 +127,7 @@ def _limits(logarithms: list[Any], opacities: list[Any]) -> tuple[float, float]:
         np.concatenate([x.ravel() for image in images for x in image.values])
         for images in (logarithms, opacities)
     )
-    shown = values[seen > 0.5] if np.any(seen > 0.5) else values[np.isfinite(values)]
+    shown = values[seen > 0.1] if np.any(seen > 0.1) else values[np.isfinite(values)]
     low, high = np.quantile(shown, [0.005, 0.995])
     widen = max(0.2 - (high - low), 0) / 2
     return float(np.exp(low - widen)), float(np.exp(high + widen))

@@ -47,9 +47,9 @@ def pseudosections(
             1 + np.unique(pair, axis=0, return_inverse=True)[1].ravel()
             for pair in (abmn[:, :2], abmn[:, 2:])
         )
-        labels = "current dipole, in order of a and b", "potential dipole, in order of m and n"
+        labels = "current dipole", "potential dipole"
         figure, axes = grid(3, 3, 10 / 3, 3.1)
-        where = "by its two dipoles"
+        where = "by its two dipoles, in order of their electrodes"
     low, high = np.nanquantile(measured[measured > 0], [0.005, 0.995])
     scale = LogNorm(low / 1.01, high * 1.01)
     reach = max(float(np.nanquantile(np.abs(misfit), 0.98)), 0.1)

@@ -94,7 +94,13 @@ class Builder:
 
     def located(self, arguments: Mapping[str, Any]) -> dict[str, Any]:
         """An argument that is annotated as a Path is an input file beside the problem file."""
-        return {k: self.input(v) if isinstance(v, Path) else v for k, v in arguments.items()}
+
+        def find(value: Any) -> Any:
+            if isinstance(value, list):
+                return [*map(find, value)]
+            return self.input(value) if isinstance(value, Path) else value
+
+        return {key: find(value) for key, value in arguments.items()}
 
     def ranks(self, function: Callable[..., Any]) -> dict[str, MPI.Comm]:
         return {"comm": self.comm} if "comm" in inspect.signature(function).parameters else {}

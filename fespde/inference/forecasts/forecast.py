@@ -97,7 +97,8 @@ def _with_noise_of(fit: Fit, new: Observations) -> Observations:
     if std is None and old.noise is not None:
         floor = NoiseLaw(old, True).floor.reshape(len(old.values), -1)
         # Readings that had a std each pass on the median, of each component.
-        typical = np.median(floor, axis=0)
+        # If some had none, the stds only marked bad readings, and the relative noise is the rule.
+        typical = np.median(floor, axis=0) * floor.all()
         alike = old.errors.transform or not np.ptp(typical)
         std = float(np.median(typical)) if alike else np.tile(typical, (len(new.values), 1))
     return replace(new, noise=std, errors=replace(old.errors, **new.errors.stated))

@@ -8,11 +8,12 @@ import numpy as np
 
 from fespde import InputError, Observations
 
-from ..defaults import RESISTANCE
+from ..defaults import MAIN, RESISTANCE
 from ..impedance.electrodes import are_names
 from ..impedance.files import read_voltages
 from ..impedance.patterns import VOLTAGE
 from .survey import readings_in, require_readings, survey_of
+from .tables import read_log
 
 
 def read(
@@ -26,9 +27,12 @@ def read(
     columns: Mapping[str, str] | None = None,
     decimal: str | None = None,
     sheet: str | None = None,
+    no_data: Any = None,
     planned: bool = False,
 ) -> tuple[Observations, dict[str, Any]] | None:
-    """A survey and its electrodes. A log, or readings on named electrodes, are plain tables."""
+    """A survey and its electrodes, or a log. Readings on named electrodes are a plain table."""
+    if quantity == MAIN and not planned:
+        return read_log(path, columns, decimal, sheet, no_data), {}
     if quantity == VOLTAGE:
         scan = None if planned else read_voltages(path, currents, patterns)
         return scan and (scan, {})
@@ -46,6 +50,7 @@ def read(
             f"{path}: places electrodes, but they are placed already. Give all of a survey's files"
             f' in one [[observations]], as in more_files = ["{path.name}"].'
         )
-    files = [first, *(require_readings(Path(each), **keys) for each in more_files or ())]
+    more = [] if planned else more_files or []
+    files = [first, *(require_readings(Path(each), **keys) for each in more)]
     data, points = survey_of(files, electrodes, merge, planned)
     return data, {"electrodes": electrodes if known else points}

@@ -1,4 +1,4 @@
-"""Tables with a row a reading, Syscal's among them, and tables of electrodes."""
+"""Tables with a row a reading, Syscal's among them, tables of electrodes, and logs."""
 
 from collections.abc import Mapping, Sequence
 from pathlib import Path
@@ -6,8 +6,10 @@ from typing import Any
 
 import numpy as np
 
-from fespde import Array, InputError, Table
+from fespde import Array, InputError, Observations, Table, read_observations
 
+from ..defaults import MAIN
+from .lines import Lines
 from .readings import ABMN, HEADINGS, Readings, name_and_unit, numbered, roles_of, scale
 
 _PLACES = [axis + electrode for axis in "xyz" for electrode in ABMN]
@@ -99,3 +101,21 @@ def read_electrodes(path: Path) -> Array:
     if not np.array_equal(np.sort(numbers), np.arange(1, len(numbers) + 1)):
         raise table.error(f"number the electrodes from 1 to {len(numbers)}, each once.")
     return points[np.argsort(numbers)]
+
+
+def read_log(
+    path: Path,
+    columns: Mapping[str, str] | None,
+    decimal: str | None,
+    sheet: str | None,
+    no_data: Any,
+) -> Observations:
+    """Resistivities at points. Beside a line the height is z, which the mesh calls y."""
+    columns, first = dict(columns or {}), Lines(path, Table.lines_of(path)[:1], "#").next
+    if not columns and first and first.whole and len(first.numbers) in (3, 4):  # no header
+        roles = [*"xyz"[: len(first.numbers) - 1], "value"]
+        columns = {role: f"column {k}" for k, role in enumerate(roles, 1)}
+    table = Table.read(path, columns, decimal, sheet)
+    if table.find("y") is None and (z := table.find("z")) is not None:
+        columns |= {"y": table.headings[z], "z": ""}
+    return read_observations(path, MAIN, None, columns, no_data, decimal=decimal, sheet=sheet)
