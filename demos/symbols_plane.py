@@ -86,23 +86,22 @@ def tomography(full):
     truth = square.discs(rng)
     for degrees in (45, 180):
         model, start = square.scan(truth, degrees, rng), time.process_time()
-        mode = most_probable(square, model)
+        found = fespde.infer(fespde.LevelSet(square.prior()), model, fespde.RML(samples=8))
         seconds, back = time.process_time() - start, model.filtered_back_projection()
         errors = {"FBP": error(back, truth), "clipped FBP": error(back.clip(0, 1), truth)}
-        errors["MAP"] = error(mode.mean, truth)
+        errors["level set"] = error(found.mean, truth)
         rows.append(
             {
                 "truth": truth,
                 f"FBP over {degrees}°: error {errors['FBP']:.2f}": back,
-                f"MAP over {degrees}°: error {errors['MAP']:.2f}": mode.mean,
-                "log₁₀ of its range": (np.log10(mode.fields["range"]), "viridis"),
+                f"level set over {degrees}°: error {errors['level set']:.2f}": found.mean,
+                "log₁₀ of its range": (np.log10(found.fields["range"]), "viridis"),
             }
         )
-        found = ", ".join(f"{name} {value:.3f}" for name, value in errors.items())
-        steps = f"{mode.summary.iterations} iterations and {seconds:.0f} s of CPU time"
-        findings.append(f"{degrees}°: relative errors {found}; MAP took {steps}")
-        findings += mode.summary.warnings
-    findings.append("The limit on iterations is meant: over 45°, more of them fit the noise.")
+        listed = ", ".join(f"{name} {value:.3f}" for name, value in errors.items())
+        steps = f"{found.summary.iterations} iterations and {seconds:.0f} s of CPU time"
+        findings.append(f"{degrees}°: relative errors {listed}; RML took {steps}")
+        findings += found.summary.warnings
     return square.picture(rows), findings
 
 

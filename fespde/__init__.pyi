@@ -32,6 +32,7 @@ from .inference.layered.layer_mcmc import LayerMCMC as LayerMCMC
 from .inference.layered.marginal import MarginalLaplace as MarginalLaplace
 from .inference.mcmc.mcmc import MCMC as MCMC
 from .inference.mode.laplace import MAP as MAP
+from .inference.mode.rml import RML as RML
 from .inference.mode.laplace import Laplace as Laplace
 from .inference.svi.svi import SVI as SVI
 from .inference.variogram.fit import Variogram as Variogram
@@ -59,7 +60,7 @@ from .priors.joint.scalar import Zones as Zones
 from .priors.joint.tensor import Tensor as Tensor
 from .priors.layered.deep import Deep as Deep
 from .priors.layered.fourier import FourierLayers as FourierLayers
-from .priors.level_set import LevelSet as LevelSet
+from .priors.level_set.prior import LevelSet as LevelSet
 from .priors.spde.boundary import extended_bounds as extended_bounds
 from .priors.spde.independent import Independent as Independent
 from .priors.spde.laplacian import Laplacian as Laplacian

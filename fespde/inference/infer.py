@@ -34,6 +34,7 @@ from .layered.layer_mcmc import LayerMCMC
 from .layered.marginal import MarginalLaplace
 from .mcmc.mcmc import MCMC
 from .mode.laplace import MAP, Laplace
+from .mode.rml import RML
 from .svi.svi import SVI
 
 METHODS: dict[str, type[Method]] = {
@@ -43,6 +44,7 @@ METHODS: dict[str, type[Method]] = {
     "mcmc": MCMC,
     "marginal-laplace": MarginalLaplace,
     "layer-mcmc": LayerMCMC,
+    "rml": RML,
 }
 
 
@@ -53,6 +55,8 @@ def method_name(method: Method) -> str:
 
 def default_method(prior: AnyPrior, model: Model) -> type[Method]:
     """The first that suits, of those that the prior prefers. A model may prefer some too."""
+    if RML.called_for(prior, model):
+        return RML
     usual = ("laplace",) if model.linear else ("svi", "laplace")
     wanted = getattr(model, "preferred_methods", ())
     names = getattr(prior, "preferred_methods", ()) or (*wanted, *usual)
@@ -150,7 +154,8 @@ def _posterior(
         error_bars=bars.description,
         std_error=bars.std_error,
         seconds={**run.costs.seconds, "total": seconds},
-        learned={name: Estimate(*estimate) for name, estimate in learned.items()},
+        learned={name: Estimate(*estimate) for name, estimate in learned.items()}
+        | {**outcome.numbers},
         checks=outcome.checks,
         gaussian=gaussian_prior and not chains,
         chains=chains,

@@ -4,10 +4,12 @@ The caller keeps the loop and the memory, so that both can be reported and check
 """
 
 import math
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
 
+from .krylov import ratio
 from .parallel import Array, Layout, Operator
 
 
@@ -48,3 +50,41 @@ class Memory(NamedTuple):
         for s, y, curvature, alpha in zip(S.T, Y.T, curvatures, alphas[::-1], strict=True):
             r += (alpha - layout.dot(y, r) / curvature) * s
         return np.asarray(r)
+
+
+def minimise_columns(
+    layout: Layout,
+    costs: Callable[[Array], tuple[Array, Array]],
+    preconditioner: Operator,
+    x: Array,
+    steps: int,
+    most: int = 6,
+) -> tuple[Array, Array]:
+    """Each column after some steps on a cost of its own, and how far each cost fell.
+
+    `costs` gives them with their gradients. Each step evaluates the whole batch once: a column
+    whose cost rose stays where it was, and next tries a shorter step.
+    """
+    cost, g = costs(x)
+    first, h, pairs = cost, preconditioner(g), list[tuple[Array, Array, Array, Array]]()
+    scale, length = 1 / np.sqrt(np.maximum(layout.dot(g, h), 1.0)), np.ones_like(cost)
+    for _ in range(steps):
+        # H is linear, so the preconditioned q needs no solve of its own.
+        q, r, alphas = -g, -h, []
+        for s, y, z, rho in pairs[::-1]:
+            alphas.append(rho * layout.dot(s, q))
+            q -= alphas[-1] * y
+            r -= alphas[-1] * z
+        r *= scale
+        for (s, y, _z, rho), alpha in zip(pairs, alphas[::-1], strict=True):
+            r += (alpha - rho * layout.dot(y, r)) * s
+        r *= length
+        new, gradient = costs(x + r)
+        y, z = gradient - g, preconditioner(gradient) - h
+        curvature, fell = layout.dot(r, y), new <= cost
+        rho = ratio(1.0 * (curvature > 0), curvature)
+        scale = np.where(curvature > 0, ratio(curvature, layout.dot(y, z)), scale)
+        pairs = [*pairs[1 - most :], (r, y, z, rho)]
+        x, g, h = x + fell * r, g + fell * y, h + fell * z
+        cost, length = np.where(fell, new, cost), np.where(fell, 1.0, length / 3)
+    return x, first - cost

@@ -15,7 +15,7 @@ from ...priors.joint.scalar import Scalar, Zones
 from ...priors.joint.tensor import Tensor
 from ...priors.layered.deep import Deep
 from ...priors.layered.fourier import FourierLayers
-from ...priors.level_set import LevelSet
+from ...priors.level_set.prior import LevelSet
 from ...priors.spde.independent import Independent
 from ...priors.spde.laplacian import Laplacian
 from ...priors.spde.matern import Matern

@@ -29,6 +29,7 @@ from .series import series_figure
 METHODS = {
     "svi": "Variational inference",
     "laplace": "Laplace approximation",
+    "rml": "randomised maximum likelihood",
     "map": "Most probable field (MAP)",
     "mcmc": "Markov chain Monte Carlo",
     "marginal-laplace": "Laplace approximation given the hidden layers",

@@ -15,7 +15,7 @@ from ...priors.base.non_gaussian import AnyPrior
 from ...priors.spde.kriging import Kriging
 from .evaluator import Evaluator
 from .run import Run
-from .summary import Check
+from .summary import Check, Estimate
 from .target import Point, Target
 
 
@@ -42,6 +42,7 @@ class Outcome:
     `fields` are the posterior means of a prior's other fields, such as a local range.
     `kriging` gives the field between the nodes, where it was found without the mesh.
     `held_out` is each reading's error, and its std, when it is predicted from all the others.
+    `numbers` are those that the prior's latent vector holds, such as a phase's value.
     """
 
     point: Point
@@ -52,6 +53,7 @@ class Outcome:
     fields: Mapping[str, Array] = field(default_factory=dict)
     kriging: Kriging | None = None
     held_out: Array | None = None
+    numbers: Mapping[str, Estimate] = field(default_factory=dict)
 
 
 class Task(NamedTuple):

@@ -15,7 +15,7 @@ from ...fem.locate import locator_of
 from ...fem.probe import Probe
 from ...fem.space import FieldSpace
 from ...fem.unknowns import Block, Scalars, Unknowns, blocks_of, dotted, main_block, number_names
-from ...linalg.parallel import Array
+from ...linalg.parallel import Array, Indices
 from ...priors.spde.kriging import Kriging
 from .pointwise import (
     GIVEN_MEAN,
@@ -147,6 +147,19 @@ class Posterior:
             return np.asarray(np.mean(sign * (values.T - threshold) > 0, axis=0))
         mean, std = (self.main.mean, self.main.std) if points is None else self.predict(points)
         return np.asarray(ndtr(sign * (mean - threshold) / np.maximum(std, 1e-150)))
+
+    def phase_probabilities(self, points: Array | None = None) -> Array:
+        """A level set's, with a column a phase, and a row a node or else one of the `points`."""
+        own = [x for key, x in self.main.fields.items() if key.startswith("probability of phase ")]
+        if not own:
+            raise InputError("this unknown has no phases. They come from the prior LevelSet.")
+        names = (f"probability of phase {i + 1}" for i in range(len(own)))
+        nodal = np.column_stack([self.main.fields[name] for name in names])
+        return nodal if points is None else np.clip(self._probe(points)(nodal), 0.0, 1.0)
+
+    def likeliest_phase(self, points: Array | None = None) -> Indices:
+        """Its number, from 1, at each node or else at each of the `points`."""
+        return np.asarray(self.phase_probabilities(points).argmax(axis=1) + 1)
 
     def hpd(self, level: float = 0.95, *, points: Array | None = None) -> tuple[Array, Array]:
         """The ends of the shortest interval that holds the field's value with this probability.

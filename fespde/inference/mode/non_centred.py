@@ -15,6 +15,7 @@ from ...priors.base.non_gaussian import (
     Tunable,
     either_side,
     latent_of,
+    numbers_of,
 )
 from ...priors.base.protocol import fluctuations
 from ..checks.checks import resolution_checks
@@ -24,10 +25,11 @@ from ..core.evaluator import Evaluator
 from ..core.method import ErrorBars, Method, Outcome, Task
 from ..core.pushforward import Composed, composed, field_target
 from ..core.run import Run
-from ..core.summary import Check
+from ..core.summary import Check, Estimate
 from ..core.target import Target
 from ..learning.guess import first_guess
 from ..learning.hyperprior import Hyperprior
+from .first_phases import with_first_phases
 from .newton import gauss_newton
 
 TRIED = 16  # samples whose fit to the data is checked
@@ -42,6 +44,7 @@ class TargetMethod(Method):
     def prepare(
         self, prior: AnyPrior, likelihood: Likelihood, evaluator: Evaluator, run: Run
     ) -> Task:
+        prior = with_first_phases(prior, likelihood, evaluator, run)
         target = _guessed(prior, likelihood, evaluator, run)
 
         def fit() -> Outcome:
@@ -100,6 +103,7 @@ def _pushed_gaussian(prior: NonCentred, outcome: Outcome, run: Run) -> Outcome:
     latent, bars = outcome.point, outcome.error_bars
     target, at = field_target(latent.target), prior.transform(latent.field)
     checks = [*fit_checks(latent), *outcome.checks]
+    outcome = replace(outcome, numbers={k: Estimate(x, None) for k, x in numbers_of(at).items()})
     if not (count := bars.deviations.shape[1]):
         point, bars = target.at(at.values), ErrorBars.none(len(at.values))
         return replace(outcome, point=point, error_bars=bars, checks=checks, fields=at.fields)
@@ -111,7 +115,7 @@ def _pushed_gaussian(prior: NonCentred, outcome: Outcome, run: Run) -> Outcome:
         prior_std = fluctuations(target.prior, run.rng("prior std"), count).std(axis=1)
     if isinstance(at, Saturating):
         # These replace the method's own, which extrapolate along the tangent.
-        checks += [*fit_checks(latent), _sample_fit(target, samples[:, :TRIED], latent.misfit)]
+        checks += [*fit_checks(latent), sample_fit(target, samples[:, :TRIED], latent.misfit)]
     description = f"{count} samples of the prior's latent vector, with {bars.description}"
     error = (2 * count) ** -0.5
     bars = ErrorBars(pairs.std(axis=1), prior_std, samples - mean[:, None], description, error)
@@ -119,13 +123,13 @@ def _pushed_gaussian(prior: NonCentred, outcome: Outcome, run: Run) -> Outcome:
     return replace(outcome, point=point, error_bars=bars, checks=checks, fields=fields)
 
 
-def _sample_fit(target: Target, samples: Array, best: float) -> Check:
+def sample_fit(target: Target, samples: Array, best: float) -> Check:
     costs = [target.likelihood.cost(values) for values in target.predictions(samples).T]
     typical = float(np.sqrt(2 * np.median(costs) / len(target.likelihood.data)))
     message = f"A typical sample misses the data by {typical:.2g} times the noise (rms)."
     if not (passed := typical < LOOSE * max(best, 1.0)):
         message += (
-            " A Gaussian cannot tell where else an interface might lie, so the std and the phases'"
+            " This method cannot tell where else an interface might lie, so the std and the phases'"
             ' probabilities are rough. For better ones, use the method "mcmc".'
         )
     return Check("Gaussian shape", passed, message, typical)

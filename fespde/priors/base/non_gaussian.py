@@ -138,6 +138,11 @@ def either_side(at: Transformed, directions: Array) -> tuple[Array, Mapping[str,
     return at.values[:, None] + np.hstack([changes, -changes]), at.fields
 
 
+def numbers_of(at: Transformed) -> Mapping[str, float]:
+    """The numbers that a latent vector holds beside its fields, such as a phase's value."""
+    return getattr(at, "numbers", {})
+
+
 def is_linear(prior: AnyPrior) -> bool:
     """Whether the field is Gaussian."""
     return not isinstance(prior, NonCentred) or bool(getattr(prior, "linear", False))

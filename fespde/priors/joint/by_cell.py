@@ -19,6 +19,7 @@ from ..base.non_gaussian import (
     either_side,
     is_linear,
     latent_of,
+    numbers_of,
     transformed,
 )
 from ..base.protocol import Hyperparameter, Latent
@@ -43,12 +44,12 @@ class ByCell:
         return self.base.learned if isinstance(self.base, Tunable) else {}
 
     def updated(self, values: Mapping[str, float]) -> Self:
-        return self._of(self.base.updated(values)) if isinstance(self.base, Tunable) else self
+        return self.of(self.base.updated(values)) if isinstance(self.base, Tunable) else self
 
     def at_rest(self) -> Self:
-        return self._of(self.base.at_rest()) if isinstance(self.base, Tunable) else self
+        return self.of(self.base.at_rest()) if isinstance(self.base, Tunable) else self
 
-    def _of(self, base: AnyPrior) -> Self:
+    def of(self, base: AnyPrior) -> Self:
         new = copy.copy(self)
         new.base, new.linear = base, is_linear(base)
         return new
@@ -78,6 +79,10 @@ class _Averaged:
 
     def adjoint(self, loads: Array) -> Array:
         return self.inner.adjoint(self.prior.averages(loads, transpose=True))
+
+    @property
+    def numbers(self) -> Mapping[str, float]:
+        return numbers_of(self.inner)
 
     @property
     def fields(self) -> Mapping[str, Array]:

@@ -20,6 +20,7 @@ from ..base.non_gaussian import (
     either_side,
     is_linear,
     latent_of,
+    numbers_of,
     transformed,
 )
 from ..base.protocol import Hyperparameter, Latent, fluctuations, guessed, ranged, revised
@@ -87,6 +88,10 @@ class Joint:
             raise InputError(f"a correlation lies between −1 and 1, not {correlation}.")
         joint: Self = _joint(self.parts, {**self.correlations, (first, second): correlation})
         return joint
+
+    def of(self, parts: Mapping[str, AnyPrior]) -> Any:
+        """The same correlations between other parts."""
+        return _joint(parts, self.correlations)
 
     @property
     def preferred_methods(self) -> tuple[str, ...]:
@@ -157,11 +162,11 @@ class _Transformed(Joint):
 
     def updated(self, values: Mapping[str, float]) -> Any:
         changed = {k: part.updated(own_values(k, values)) for k, part in self._tunable.items()}
-        return _joint({**self.parts, **changed}, self.correlations)
+        return self.of({**self.parts, **changed})
 
     def at_rest(self) -> Any:
         changed = {name: part.at_rest() for name, part in self._tunable.items()}
-        return _joint({**self.parts, **changed}, self.correlations)
+        return self.of({**self.parts, **changed})
 
     def transform(self, latent: Array) -> "_Realisation":
         own = self.latent.space.split(latent)
@@ -195,6 +200,11 @@ class _Realisation:
     @property
     def fields(self) -> Mapping[str, Array]:
         return self._named({name: part.fields for name, part in self.parts.items()})
+
+    @property
+    def numbers(self) -> Mapping[str, float]:
+        parts = self.parts.items()
+        return {dotted(name, k): x for name, part in parts for k, x in numbers_of(part).items()}
 
     def _named(self, fields: Mapping[str, Mapping[str, Array]]) -> dict[str, Array]:
         """Each part's other fields, as vectors that are zero in the other parts."""

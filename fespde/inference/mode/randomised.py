@@ -1,0 +1,120 @@
+"""Draws from the prior, each moved until it fits its own noisy copy of the data."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+from scipy import optimize, sparse
+
+from ...linalg.direct.cholesky import Cholesky
+from ...linalg.lbfgs import minimise_columns
+from ...linalg.matrices import owned_rows
+from ...linalg.parallel import Array, Operator
+from ...priors.base.non_gaussian import AnyPrior, Transformed, transformed
+from ...priors.base.protocol import Latent, fluctuations, moved
+from ..core.run import Run
+from ..core.target import Point
+from ..gaussian.traces import PrecisionDerivative
+from ..learning.hyperprior import Hyperprior
+
+DIAGONAL = 0.3  # the share of diag(JᵀJ) that stands for JᵀJ in the preconditioner
+
+
+def anchors(latent: Latent, run: Run, count: int) -> Array:
+    """Draws from the prior in opposite pairs, from the same white noise at any learned values."""
+    half = fluctuations(latent, run.rng("anchors"), -(-count // 2))
+    return latent.mean[:, None] + np.hstack([half, -half])[:, :count]
+
+
+@dataclass(frozen=True, eq=False)
+class Randomised:
+    """The samples' costs. The model is linearised at the field's `point`, but the prior is not.
+
+    `weight` multiplies the data's term. `noise` has a column of standard normals a sample.
+    """
+
+    prior: AnyPrior
+    latent: Latent
+    point: Point
+    anchors: Array
+    noise: Array
+    weight: float = 1.0
+
+    def cut(self, samples: Array) -> list[Transformed]:
+        return [transformed(self.prior, each) for each in np.ascontiguousarray(samples.T)]
+
+    def _departures(self, cuts: list[Transformed]) -> Array:
+        return np.column_stack([at.values for at in cuts]) - self.point.field[:, None]
+
+    def _pulled(self, cuts: list[Transformed], data: Array) -> Array:
+        loads = np.ascontiguousarray(self.point.adjoint(data).T)
+        return np.hstack([at.adjoint(x[:, None]) for at, x in zip(cuts, loads, strict=True)])
+
+    @cached_property
+    def _data(self) -> Array:
+        return np.asarray(self.point.residual[:, None] + self.noise / np.sqrt(self.weight))
+
+    def costs(self, samples: Array) -> tuple[Array, Array]:
+        cuts, away = self.cut(samples), samples - self.anchors
+        left = self.point.tangent(self._departures(cuts)) - self._data
+        pull = self.latent.precision(away)
+        cost = self.weight * np.sum(left**2, axis=0) + self.latent.space.layout.dot(away, pull)
+        return cost / 2, pull + self._pulled(cuts, self.weight * left)
+
+    def _preconditioner(self, samples: Array, rng: np.random.Generator) -> Operator:
+        layout, direct = self.latent.space.layout, self.latent.space.suits_direct_solver
+        if not direct or (Q := self.latent.precision_matrix()) is None:
+            return self.latent.covariance
+        cuts, rounds = self.cut(samples), range(-(-64 // samples.shape[1]))
+        probes = np.hstack([self._pulled(cuts, rng.normal(size=self.noise.shape)) for _ in rounds])
+        own, diagonal = np.arange(layout.size), DIAGONAL * self.weight * np.mean(probes**2, axis=1)
+        D = sparse.csr_array((diagonal, (own, layout.start + own)), (len(own), layout.global_size))
+        return Cholesky(layout, owned_rows(Q) + D).solve
+
+    def improved(self, samples: Array, steps: int, rng: np.random.Generator) -> tuple[Array, Array]:
+        """The samples after some steps, and how far each one's cost fell."""
+        layout = self.latent.space.layout
+        return minimise_columns(
+            layout, self.costs, self._preconditioner(samples, rng), samples, steps
+        )
+
+    def errors(self, samples: Array) -> Array:
+        """Each sample's, against the real data."""
+        steps = self._departures(self.cut(samples)).T
+        return np.column_stack([self.point.errors_after(each) for each in steps])
+
+    def learned_noise(self, errors: Array, hyperprior: Hyperprior) -> dict[str, float]:
+        """The values under which the samples' errors are likeliest: a step of EM."""
+        likelihood = self.point.target.likelihood
+        if not (names := list(likelihood.learned)):
+            return {}
+        own = replace(hyperprior, guesses={name: hyperprior.guesses[name] for name in names})
+
+        def cost(x: Array) -> float:
+            law = likelihood.updated(own.at(x))
+            misfit = np.mean([law.misfit(each).cost for each in errors.T])
+            return float(misfit + law.normaliser + own.cost(x)) / len(errors)
+
+        start = own.coordinates(likelihood.learned)
+        bounds = [(x - 1, x + 1) for x in start]
+        return own.at(optimize.minimize(cost, start, bounds=bounds, tol=1e-4).x)
+
+    def learned_shape(self, samples: Array, hyperprior: Hyperprior) -> dict[str, float]:
+        """A step towards the values under which the samples are as rough as the prior's draws."""
+        latent, values = self.latent, {}
+        dot, mean, moves = latent.space.layout.dot, latent.mean[:, None], samples - self.anchors
+        for name, h in latent.learned.items():
+            own = replace(hyperprior, guesses={name: hyperprior.guesses[name]})
+            _, slope, curvature = own.terms(own.coordinates({name: h.value}))[:, 0]
+            if h.role == "level":
+                shift = hyperprior.spreads[name] * h.indicator(latent.space)
+                pull = latent.precision(shift)[:, 0]
+                score, information = dot(pull, moves.mean(axis=1)), dot(pull, shift[:, 0])
+                step = hyperprior.spreads[name] * (score - slope) / (information + curvature)
+            else:
+                change = PrecisionDerivative(latent, name)(moves)
+                score = -dot(change, samples + self.anchors - 2 * mean).mean() / 2
+                information = dot(change, latent.covariance(change)).mean() / 4
+                step = np.clip((score - slope) / (information + curvature), -0.3, 0.3)
+            values[name] = moved(h, step)
+        return values

@@ -1,0 +1,1 @@
+"""Fields of a few phases, cut from smooth ones."""
