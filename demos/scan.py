@@ -1,6 +1,7 @@
 """Find the holes and metal pins in a plastic disc, from a fan-beam scan over 60°.
 
-The attenuations of plastic and metal, the beam hardening and the noise are unknown. Lengths are in mm.
+The attenuations of plastic and metal, the beam hardening and the noise are unknown.
+Lengths are in mm.
 """
 
 import argparse

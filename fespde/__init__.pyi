@@ -32,8 +32,8 @@ from .inference.layered.layer_mcmc import LayerMCMC as LayerMCMC
 from .inference.layered.marginal import MarginalLaplace as MarginalLaplace
 from .inference.mcmc.mcmc import MCMC as MCMC
 from .inference.mode.laplace import MAP as MAP
-from .inference.mode.rml import RML as RML
 from .inference.mode.laplace import Laplace as Laplace
+from .inference.mode.rml import RML as RML
 from .inference.svi.svi import SVI as SVI
 from .inference.variogram.fit import Variogram as Variogram
 from .inference.variogram.fit import fit_variogram as fit_variogram

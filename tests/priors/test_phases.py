@@ -24,6 +24,8 @@ def test_the_derivatives_are_exact(ordered):
     slope = (T(w + 1e-6 * d).values - T(w - 1e-6 * d).values) / 2e-6
     assert tangent == pytest.approx(slope, rel=1e-5, abs=1e-7)
     assert T(w).adjoint(load[:, None])[:, 0] @ d == pytest.approx(tangent @ load)
+    above, below = (T(w + h * d).impurity()[0] for h in (1e-6, -1e-6))
+    assert T(w).impurity()[1] @ d == pytest.approx((above - below) / 2e-6, rel=1e-5)
 
 
 def test_phases_in_no_order_get_equal_shares():

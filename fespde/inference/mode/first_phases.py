@@ -66,7 +66,7 @@ def _smooth(level_set: LevelSet) -> Any:
 
 
 def _centres(level_set: LevelSet, values: Array) -> Array:
-    """Lloyd's clusters of a smooth field's values. Each known value takes the nearest one's place."""
+    """Lloyd's clusters of a smooth field's values. A known value replaces the nearest."""
     centres = np.array([level_set.space.average(each) for each in level_set.values])
     found = np.linspace(*np.quantile(values, [0.005, 0.995]), len(centres))
     for _ in range(20):

@@ -9,14 +9,15 @@ from scipy import optimize, sparse
 from ...linalg.direct.cholesky import Cholesky
 from ...linalg.lbfgs import minimise_columns
 from ...linalg.matrices import owned_rows
-from ...linalg.parallel import Array, Operator
-from ...priors.base.non_gaussian import AnyPrior, Transformed, transformed
+from ...linalg.parallel import Array, Operator, total
+from ...priors.base.non_gaussian import AnyPrior, Transformed, impurity_of, transformed
 from ...priors.base.protocol import Latent, fluctuations, moved
 from ..core.run import Run
 from ..core.target import Point
 from ..gaussian.traces import PrecisionDerivative
 from ..learning.hyperprior import Hyperprior
 
+PRICE, LEAST_IMPURITY = 3.0, 0.02
 DIAGONAL = 0.3  # the share of diag(JᵀJ) that stands for JᵀJ in the preconditioner
 
 
@@ -31,6 +32,7 @@ class Randomised:
     """The samples' costs. The model is linearised at the field's `point`, but the prior is not.
 
     `weight` multiplies the data's term. `noise` has a column of standard normals a sample.
+    `purity` multiplies how mixed the phases are.
     """
 
     prior: AnyPrior
@@ -39,6 +41,7 @@ class Randomised:
     anchors: Array
     noise: Array
     weight: float = 1.0
+    purity: float = 0.0
 
     def cut(self, samples: Array) -> list[Transformed]:
         return [transformed(self.prior, each) for each in np.ascontiguousarray(samples.T)]
@@ -59,7 +62,25 @@ class Randomised:
         left = self.point.tangent(self._departures(cuts)) - self._data
         pull = self.latent.precision(away)
         cost = self.weight * np.sum(left**2, axis=0) + self.latent.space.layout.dot(away, pull)
-        return cost / 2, pull + self._pulled(cuts, self.weight * left)
+        mixed, slopes = self._impurities(cuts)
+        gradient = pull + self._pulled(cuts, self.weight * left) + self.purity * slopes
+        return cost / 2 + self.purity * mixed, gradient
+
+    def _impurities(self, cuts: list[Transformed]) -> tuple[Array, Array]:
+        values, slopes = zip(*(impurity_of(at, len(self.anchors)) for at in cuts), strict=True)
+        return total(self.latent.space.comm, values), np.array(slopes).T
+
+    def fair_purity(self, samples: Array) -> float:
+        """The price of mixed phases that makes them cost `PRICE` times what the moves do.
+
+        A mixture fits the data with a shorter move than pure phases would. But it needs φ to stay
+        in a thin band, which has little probability.
+        """
+        moves = samples - self.anchors
+        cost = self.latent.space.layout.dot(moves, self.latent.precision(moves)).mean() / 2
+        return float(
+            PRICE * cost / max(self._impurities(self.cut(samples))[0].mean(), LEAST_IMPURITY)
+        )
 
     def _preconditioner(self, samples: Array, rng: np.random.Generator) -> Operator:
         layout, direct = self.latent.space.layout, self.latent.space.suits_direct_solver

@@ -36,6 +36,7 @@ class Cloud:
     centre: Array
     learned: dict[str, float]
     stage: int = 0
+    purity: float = 0.0
     stride: float = 1.0  # the share of a Gauss-Newton step that the centre takes
 
 
@@ -82,7 +83,10 @@ class RML(TargetMethod):
             prior = with_level_sets(given, lambda _, each: each.softened(SOFTEST**softness))
             latent = target.prior.updated(state.learned)
             draws = anchors(latent, run, count)
-            return Randomised(prior, latent, point, draws, noise, first_weight**softness)
+            weight = first_weight**softness
+            return Randomised(prior, latent, point, draws, noise, weight, state.purity)
+                prior, latent, point, draws, noise, first_weight**softness, state.purity
+            )
 
         def linearised(centre: Array, learned: dict[str, float]) -> Point:
             return replace(outer, likelihood=outer.likelihood.updated(learned)).at(centre)
@@ -104,9 +108,11 @@ class RML(TargetMethod):
             changes = hyperprior.coordinates(learned) - hyperprior.coordinates(state.learned)
             new, stride = _trusted(fit.point, move, min(2 * state.stride, 1.0))
             latest.append(new.under(replace(outer, likelihood=outer.likelihood.updated(learned))))
+            ramp = min(state.stage / STAGES, 1.0)
+            purity = ramp * fit.fair_purity(samples) if state.stage <= STAGES else state.purity
             done = state.stage > STAGES and size < self.tolerance
             state = Cloud(
-                samples.mean(axis=1), samples, new.field, learned, state.stage + 1, stride
+                samples.mean(axis=1), samples, new.field, learned, state.stage + 1, purity, stride
             )
             record = {"misfit": new.misfit, "step": float(size), **learned}
             return Step(state, record, bool(done and np.all(np.abs(changes) < SETTLED)))

@@ -143,6 +143,11 @@ def numbers_of(at: Transformed) -> Mapping[str, float]:
     return getattr(at, "numbers", {})
 
 
+def impurity_of(at: Transformed, size: int) -> tuple[float, Array]:
+    """This rank's part of how mixed the phases are, and its gradient in the latent vector."""
+    return at.impurity() if hasattr(at, "impurity") else (0.0, np.zeros(size))
+
+
 def is_linear(prior: AnyPrior) -> bool:
     """Whether the field is Gaussian."""
     return not isinstance(prior, NonCentred) or bool(getattr(prior, "linear", False))

@@ -17,6 +17,7 @@ from ..base.non_gaussian import (
     Transformed,
     Tunable,
     either_side,
+    impurity_of,
     is_linear,
     latent_of,
     numbers_of,
@@ -87,6 +88,9 @@ class _Averaged:
     @property
     def fields(self) -> Mapping[str, Array]:
         return self._by_cell(self.inner.fields)
+
+    def impurity(self) -> tuple[float, Array]:
+        return impurity_of(self.inner, self.prior.latent.space.layout.size)
 
     def _by_cell(self, fields: Mapping[str, Array]) -> dict[str, Array]:
         return {name: self.prior.averages(x[:, None])[:, 0] for name, x in fields.items()}

@@ -18,6 +18,7 @@ from ..base.non_gaussian import (
     Transformed,
     Tunable,
     either_side,
+    impurity_of,
     is_linear,
     latent_of,
     numbers_of,
@@ -205,6 +206,10 @@ class _Realisation:
     def numbers(self) -> Mapping[str, float]:
         parts = self.parts.items()
         return {dotted(name, k): x for name, part in parts for k, x in numbers_of(part).items()}
+
+    def impurity(self) -> tuple[float, Array]:
+        parts = [impurity_of(at, self.latent[k].layout.size) for k, at in self.parts.items()]
+        return sum(value for value, _ in parts), np.concatenate([slope for _, slope in parts])
 
     def _named(self, fields: Mapping[str, Mapping[str, Array]]) -> dict[str, Array]:
         """Each part's other fields, as vectors that are zero in the other parts."""

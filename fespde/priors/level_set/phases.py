@@ -76,13 +76,17 @@ class Phases:
     @cached_property
     def _slopes(self) -> tuple[Array, Array]:
         """The field's, in each φ and in each of `z`."""
-        prior, (values, cuts, shares) = self.prior, self._here
+        return self._slopes_of(self._here[0], 1.0)
+
+    def _slopes_of(self, values: Array, moving: float) -> tuple[Array, Array]:
+        """Those of Σ share × value. `moving` is 0 if the values are not the learned ones."""
+        prior, (_, cuts, shares) = self.prior, self._here
         if prior.ordered:
             below = np.cumsum(shares[:-1], axis=0)
             each = prior.sharpness * np.diff(values, axis=0) * below * (1 - below)
         else:
-            each = prior.sharpness * shares[1:] * (values[1:] - self.values)
-        spreads = prior.spreads.items()
+            each = prior.sharpness * shares[1:] * (values[1:] - np.sum(values * shares, axis=0))
+        spreads = [(i, moving * spread) for i, spread in prior.spreads.items()]
         rows = [s * shares[i] * (values[i] if i in prior.positive else 1) for i, s in spreads]
         if prior.learns_thresholds and prior.ordered:
             rows += [*-np.cumsum(each[::-1], axis=0)[::-1] * np.r_[1, np.diff(cuts) / 2][:, None]]
@@ -100,7 +104,17 @@ class Phases:
         return np.asarray(np.einsum("ln,lnb->nb", by_level, changes) + by_number.T @ z)
 
     def adjoint(self, loads: Array) -> Array:
-        (by_level, by_number), comm = self._slopes, self.prior.space.comm
+        return self._pulled(*self._slopes, loads)
+
+    def impurity(self) -> tuple[float, Array]:
+        """This rank's part of the average of 1 − Σ share², and its gradient."""
+        space, shares = self.prior.space, self._here[2]
+        weights = space.lumped_mass / space.volume
+        gradient = self._pulled(*self._slopes_of(-2 * shares, 0.0), weights[:, None])
+        return float(weights @ (1 - np.sum(shares**2, axis=0))), gradient[:, 0]
+
+    def _pulled(self, by_level: Array, by_number: Array, loads: Array) -> Array:
+        comm = self.prior.space.comm
         pairs = zip(self.inner, by_level, strict=True)
         parts = [at.adjoint(np.ascontiguousarray(slope[:, None] * loads)) for at, slope in pairs]
         if self.prior.names:  # rank 0 owns the numbers

@@ -21,6 +21,8 @@ from ..spde.spde import require_positive
 from .latent import Levels, Unitless
 from .phases import Phases
 
+# Phases that start as common as the background may settle into a mixture that poses as it.
+RARER = 1.0
 Value = Literal["learn"] | Given | Scalar | None
 
 
@@ -68,6 +70,8 @@ class LevelSet:
         self.ordered = ordered or count == 2
         self.thresholds = _thresholds(thresholds, count, self.ordered)
         self.learns_thresholds = thresholds is None and not fixed
+        if self.learns_thresholds and not self.ordered:
+            self.thresholds += RARER
 
         inner = latent_of(base)
         inner = cast(Latent, Unitless(inner)) if inner.learned else inner
@@ -109,7 +113,7 @@ class LevelSet:
         return new
 
     def softened(self, share: float) -> Self:
-        """With a share of the sharpness. A phase's probability is then how much of a node it fills."""
+        """With a share of the sharpness. A probability is then how much of a node a phase fills."""
         new = copy.copy(self)
         new.sharpness, new.by_share = share * self.sharpness, True
         return new
