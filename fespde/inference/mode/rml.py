@@ -85,8 +85,6 @@ class RML(TargetMethod):
             draws = anchors(latent, run, count)
             weight = first_weight**softness
             return Randomised(prior, latent, point, draws, noise, weight, state.purity)
-                prior, latent, point, draws, noise, first_weight**softness, state.purity
-            )
 
         def linearised(centre: Array, learned: dict[str, float]) -> Point:
             return replace(outer, likelihood=outer.likelihood.updated(learned)).at(centre)
