@@ -16,6 +16,7 @@ from fespde.solvers import Radon
 
 DATA = Path(__file__).parents[2] / "shared" / "data" / "ct"
 CELLS, SAMPLES = 36, 16  # cells along the disc's radius
+RANGE = 20.0  # mm, about the length of a hole
 VIEW_STEP, BINNED = 1.5, 2  # degrees between the views used, and detectors averaged
 
 
@@ -63,7 +64,7 @@ def reconstruct(scan, degrees, start=0.0, progress=False):
     views = np.linspace(0, len(seen) - 1, round(degrees / VIEW_STEP) + 1).round().astype(int)
     space = fespde.FieldSpace(fespde.disc(radius, CELLS, comm=MPI.COMM_SELF))
     prior = fespde.Joint(
-        field=fespde.LevelSet(fespde.Matern(space, smoothness=2), [0.0, None]),
+        field=fespde.LevelSet(fespde.Matern(space, RANGE, smoothness=2), [0.0, None]),
         hardening=fespde.Scalar(0.0, 0.2),
         air=fespde.Scalar(0.0, 0.05),
     )

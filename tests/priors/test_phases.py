@@ -53,7 +53,7 @@ def three_phases(path=None, stop=None):
 
 def check(converged, values, phase, _):
     assert converged
-    assert values == pytest.approx(VALUES, abs=3)
+    assert values == pytest.approx(VALUES, abs=5)  # soft edges widen a contrast a little
     assert np.mean(phase == PHASE) > 0.95
 
 

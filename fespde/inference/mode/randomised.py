@@ -105,7 +105,7 @@ class Randomised:
         return np.column_stack([self.point.errors_after(each) for each in steps])
 
     def learned_noise(self, errors: Array, hyperprior: Hyperprior) -> dict[str, float]:
-        """The values under which the samples' errors are likeliest: a step of EM."""
+        """The values under which the median sample's errors are likeliest, as a few may be stuck."""
         likelihood = self.point.target.likelihood
         if not (names := list(likelihood.learned)):
             return {}
@@ -113,7 +113,7 @@ class Randomised:
 
         def cost(x: Array) -> float:
             law = likelihood.updated(own.at(x))
-            misfit = np.mean([law.misfit(each).cost for each in errors.T])
+            misfit = np.median([law.misfit(each).cost for each in errors.T])
             return float(misfit + law.normaliser + own.cost(x)) / len(errors)
 
         start = own.coordinates(likelihood.learned)
