@@ -58,16 +58,19 @@ def minimise_columns(
     preconditioner: Operator,
     x: Array,
     steps: int,
+    negligible: float = 0.0,
     most: int = 6,
 ) -> tuple[Array, Array]:
     """Each column after some steps on a cost of its own, and how far each cost fell.
 
     `costs` gives them with their gradients. Each step evaluates the whole batch once: a column
-    whose cost rose stays where it was, and next tries a shorter step.
+    whose cost rose stays where it was, and next tries a shorter step. It ends early when
+    three steps together change no cost by more than is `negligible`.
     """
     cost, g = costs(x)
     first, h, pairs = cost, preconditioner(g), list[tuple[Array, Array, Array, Array]]()
     scale, length = 1 / np.sqrt(np.maximum(layout.dot(g, h), 1.0)), np.ones_like(cost)
+    changes = []
     for _ in range(steps):
         # H is linear, so the preconditioned q needs no solve of its own.
         q, r, alphas = -g, -h, []
@@ -85,6 +88,9 @@ def minimise_columns(
         rho = ratio(1.0 * (curvature > 0), curvature)
         scale = np.where(curvature > 0, ratio(curvature, layout.dot(y, z)), scale)
         pairs = [*pairs[1 - most :], (r, y, z, rho)]
+        changes.append(np.abs(new - cost))
         x, g, h = x + fell * r, g + fell * y, h + fell * z
         cost, length = np.where(fell, new, cost), np.where(fell, 1.0, length / 3)
+        if len(changes) >= 3 and np.all(np.sum(changes[-3:], axis=0) < negligible):
+            break
     return x, first - cost

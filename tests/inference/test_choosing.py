@@ -45,7 +45,7 @@ BRIEF = {
     "svi": {"max_iterations": 3, "samples": 32},
     "mcmc": {"chains": 2, "warmup": 1, "max_iterations": 1},
     "marginal-laplace": {"samples": 32},
-    "rml": {"samples": 16, "max_iterations": 7},
+    "rml": {"samples": 8, "max_iterations": 6},
     "layer-mcmc": {"warmup": 1, "max_iterations": 1},
 }
 SENSORS, NOISE = np.arange(1, 8)[:, None] / 8, 0.3

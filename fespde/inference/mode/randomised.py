@@ -18,6 +18,7 @@ from ..gaussian.traces import PrecisionDerivative
 from ..learning.hyperprior import Hyperprior
 
 PRICE, LEAST_IMPURITY = 3.0, 0.02
+NEGLIGIBLE = 0.05  # a fall in a sample's cost
 DIAGONAL = 0.3  # the share of diag(JᵀJ) that stands for JᵀJ in the preconditioner
 
 
@@ -96,7 +97,7 @@ class Randomised:
         """The samples after some steps, and how far each one's cost fell."""
         layout = self.latent.space.layout
         return minimise_columns(
-            layout, self.costs, self._preconditioner(samples, rng), samples, steps
+            layout, self.costs, self._preconditioner(samples, rng), samples, steps, NEGLIGIBLE
         )
 
     def errors(self, samples: Array) -> Array:
@@ -105,7 +106,7 @@ class Randomised:
         return np.column_stack([self.point.errors_after(each) for each in steps])
 
     def learned_noise(self, errors: Array, hyperprior: Hyperprior) -> dict[str, float]:
-        """The values under which the median sample's errors are likeliest, as a few may be stuck."""
+        """The values that best suit the median sample's errors, as a few may be stuck."""
         likelihood = self.point.target.likelihood
         if not (names := list(likelihood.learned)):
             return {}
