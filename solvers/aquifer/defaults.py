@@ -11,6 +11,7 @@ from .properties import SIGNED, kind_of, own_name
 from .readings import Readings
 from .wells import NO_PUMPING, Pumping, Wells
 
+_FEW_PLACES = 20
 _SKIN = {"type": "scalar", "median": 0.0, "std": 5.0}
 _CONDUCTANCE = {"type": "scalar", "positive": True}
 
@@ -33,6 +34,11 @@ def unknowns(
     keys[kind.flow]["type"] = "matern"
     if kind.storage and np.isfinite(readings.steps.lag).any():
         keys[kind.storage]["type"] = "matern"
+    # A few wells cannot tell a field's range and std. Learning them fits the model's own error
+    # with a rough field, which predicts other tests badly and with too much confidence.
+    if len(readings.steps.row) and readings.width and len(readings.points) <= _FEW_PLACES:
+        for name in filter(None, (kind.flow, kind.storage)):
+            keys[name] |= {"range": readings.width, "std": 1.0}
 
     pumped = wells.names[np.unique(readings.own_steps.well)].tolist()
     if isinstance(skin, Mapping) or (skin is None and len(pumped) > 1):

@@ -82,6 +82,8 @@ def test_what_is_inferred_by_default():
 
     assert inferred([series(["A"])], **PUMPED) == ["transmissivity", "storativity"]
     assert inferred([steady("drawdown", well=["P"])], **PUMPED) == ["transmissivity", "skin"]
+    few = Aquifer.unknowns([series(["A"])], **PUMPED)["storativity"]
+    assert (few["range"], few["std"]) == pytest.approx((np.hypot(32, 35), 1))
     both = {"wells": WELLS, "pumping": Pumping(["P", "A"], Q), "base": 0.0}
     sets = [steady("head", well=["P", "A"])]
     assert inferred(sets, **both) == ["conductivity", "skin_P", "skin_A"]
