@@ -163,7 +163,7 @@ class Aquifer:
 
     @cached_property
     def first_guess(self) -> dict[str, float]:
-        """Where learning begins: ln T and ln S from a Theis fit, and ranges as wide as the wells."""
+        """Where learning begins: ln T and ln S of a Theis fit, and ranges as wide as the wells."""
         kind, fit = self._properties.kind, fit_uniform(self._readings)
         levels = {"field": fit.flow, kind.flow: fit.flow, kind.storage: fit.storage}
         guesses = {name: float(np.log(x)) for name, x in levels.items() if np.isfinite(x)}
