@@ -43,7 +43,7 @@ def maps(posterior: Posterior, model: Any, readings: Readings, main: str) -> Ite
         panels = [Panel(_in(title.capitalize(), own), image(np.exp(part.mean)), **marks)]
         caption = f"The {title} around the wells."
         if (factor := image(np.exp(1.96 * part.std))).finite.size:
-            panels.append(Panel("Known to within a factor of", factor, colormap="magma", **marks))
+            panels.append(Panel("Uncertainty factor", factor, colormap="magma", **marks))
             caption += " Divide and multiply it by the factor for a 95% interval."
         figure = field_figure(panels)
         if model.mesh.dimension == 2:

@@ -55,7 +55,7 @@ class Network:
         """Cut the segments where they still cross, as those of one line may."""
         parts = shapely.get_parts(shapely.node(shapely.multilinestrings(self.lines)))
         points, part = shapely.get_coordinates(parts, return_index=True)
-        self._keep(points, np.flatnonzero(part[1:] == part[:-1])[:, None] + [0, 1])
+        self._keep(points, np.add.outer(np.flatnonzero(part[1:] == part[:-1]), np.arange(2)))
 
     def along(self, line: Any) -> Rows:
         """The segments that stand for this line: it runs along more than half of each."""

@@ -106,8 +106,8 @@ def _draw(gmsh: Any, network: Network, faces: Any, points: Array) -> tuple[set[i
     tags = {corner: geo.addPoint(*network.points[corner], 0) for corner in np.unique(ends)}
     for curve, (first, last) in zip(sorted(curves), ends, strict=True):
         geo.addLine(tags[first], tags[last], curve)
-    for tag, face in enumerate(loops, 1):
-        geo.addPlaneSurface([geo.addCurveLoop(ring) for ring in face], tag)
+    for tag, rings in enumerate(loops, 1):
+        geo.addPlaneSurface([geo.addCurveLoop(ring) for ring in rings], tag)
     wells = [
         (geo.addPoint(*points[k], 0), face + 1)
         for k, face in tree.query(shapely.points(points), "within").T

@@ -31,7 +31,9 @@ class Sizes:
         beyond = np.linalg.norm(
             places - np.clip(places, self._tree.mins, self._tree.maxes), axis=-1
         )
-        return np.minimum(near, np.minimum(self.within + self.growth * beyond, self.largest))
+        return np.asarray(
+            np.minimum(near, self.within + self.growth * beyond).clip(0, self.largest)
+        )
 
     def finer(self, factor: float) -> "Sizes":
         sizes = self.growth, self.within, self.largest
