@@ -81,6 +81,17 @@ def variograms():
     return {"model": model, "new_points": points[:3], "distances": np.array([10.0, 100.0])}
 
 
+def impedance():
+    adjacent = np.eye(8) - np.roll(np.eye(8), 1, axis=1)
+    space = fespde.FieldSpace(fespde.disc(0.14, 4, electrodes=8))
+    blank = fespde.solvers.Scan(0 * adjacent, 0.001 * adjacent, adjacent)
+    model = fespde.solvers.Resistivity.of_scan(space, blank, contact=0.05, thickness=0.07)
+    exact = [model.predict(3 + slope * space.points[:, 0]).values.reshape(8, 8) for slope in (2, 0)]
+    return dict(
+        zip(("voltages", "water"), np.random.default_rng(0).normal(exact, 1e-3), strict=True)
+    )
+
+
 def noise():
     times = np.arange(1.0, 5.0)
     return {"points": None, "values": np.log(times), "times": times, "wells": list("AABB")}
@@ -90,7 +101,7 @@ def unknowns():
     return small_problem("pressure")
 
 
-SETUPS = decisions, images, noise, own_pde, tomography, unknowns, variograms
+SETUPS = decisions, images, impedance, noise, own_pde, tomography, unknowns, variograms
 GIVEN = {each.__name__: each for each in SETUPS}
 
 

@@ -96,7 +96,6 @@ class Resistivity:
             keys = Keys(boundaries, contact, currents, patterns, reference, thickness, degree)
             self._body = Body(space, measured, name, keys)
             electrodes, closed = self._body.centres, True
-            thickness = thickness or (1.0 if self.mesh.dimension == 2 else None)
         elif any(each.quantity == VOLTAGE for each in measured) or not all(
             each is None for each in (contact, currents, patterns, reference)
         ):
@@ -186,6 +185,8 @@ class Resistivity:
 
     def factors(self, data: fespde.Observations) -> Array:
         """The k that makes k R the resistivity of uniform ground of this shape. Collective."""
+        if self._body:
+            return self._body.factors(data)
         quads = quads_of(data, self.electrodes)
         known = self._uniform.get(quads.tobytes())
         with np.errstate(divide="ignore"):

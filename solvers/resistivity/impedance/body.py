@@ -100,6 +100,12 @@ class Body:
         rows = [own for each in self.observations for own in matched(each, reference, columns)]
         return np.array([misses[own].mean() for own in rows])
 
+    def factors(self, data: fespde.Observations) -> Array:
+        """The background's resistivity over its readings."""
+        readings = self._survey_of([data]).predict(uniform(self.space, self.background)).values
+        with np.errstate(divide="ignore"):
+            return np.asarray(np.exp(self.background[MAIN]) / readings)
+
     def predict(self, field: Array, tolerance: float = 1e-10) -> fespde.Prediction:
         found = self._survey.predict(field, tolerance)
         return found if self._reference is None else Shifted(found, found.values + self._offsets)

@@ -95,9 +95,11 @@ def test_a_reference_cancels_what_both_scans_get_wrong():
 
 def test_resistances_are_voltages_of_pairs():
     columns = {"a": [1, 1], "b": [2, 3], "m": [3, 1], "n": [4, 2]}
-    data, space = fespde.Observations(None, [1, 1], "resistance", columns=columns), disc(6)
-    found = Resistivity(space, [data], contact=CONTACTS).predict(space.interpolate(0.0)).values
-    assert found == pytest.approx(concentric(1, 1, CONTACTS)[[0, 4], [2, 0]], rel=5e-3)
+    exact, space = concentric(2, 2, CONTACTS)[[0, 4], [2, 0]], disc(6)
+    data = fespde.Observations(None, exact, "resistance", columns=columns)
+    model = Resistivity(space, [data], contact=CONTACTS)
+    assert model.predict(space.interpolate(np.log(2))).values == pytest.approx(exact, rel=5e-3)
+    assert model.factors(data) * exact == pytest.approx(2, rel=5e-3)
 
 
 def test_condensing_keeps_the_physics_and_drops_a_faulty_channel():
