@@ -72,7 +72,7 @@ def probabilities(voltages, reference, level):
 
 
 def score(truth, labels):
-    """The challenge's: the structural similarity of each kind of object's outline, averaged."""
+    """The challenge's: the structural similarity of each kind of object's image, averaged."""
 
     def blurred(image):
         return gaussian_filter(1.0 * image, 80, mode="constant", truncate=2)

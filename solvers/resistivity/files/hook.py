@@ -10,7 +10,7 @@ from fespde import InputError, Observations
 
 from ..defaults import MAIN, RESISTANCE
 from ..impedance.electrodes import are_names
-from ..impedance.files import read_voltages
+from ..impedance.files import read_rows, read_voltages
 from ..impedance.patterns import VOLTAGE
 from .survey import readings_in, require_readings, survey_of
 from .tables import read_log
@@ -30,17 +30,20 @@ def read(
     no_data: Any = None,
     planned: bool = False,
 ) -> tuple[Observations, dict[str, Any]] | None:
-    """A survey and its electrodes, or a log. Readings on named electrodes are a plain table."""
+    """A survey and its electrodes, the readings of finite electrodes, or a log."""
     if quantity == MAIN and not planned:
         return read_log(path, columns, decimal, sheet, no_data), {}
+    keys: dict[str, Any] = {"columns": columns, "decimal": decimal, "sheet": sheet}
+    if no_data not in (None, [], ()) and (quantity == VOLTAGE or are_names(electrodes)):
+        raise InputError(f"{path}: no_data does not apply here. Leave missing readings empty.")
     if quantity == VOLTAGE:
-        scan = None if planned else read_voltages(path, currents, patterns)
-        return scan and (scan, {})
-    if currents is not None and quantity in (None, RESISTANCE):
-        raise InputError(f'{path}: readings under `currents` need quantity = "{VOLTAGE}".')
-    if quantity not in (None, RESISTANCE) or are_names(electrodes):
+        return None if planned else (read_voltages(path, currents, patterns, **keys), {})
+    if quantity not in (None, RESISTANCE):
         return None
-    keys = {"columns": columns, "decimal": decimal, "sheet": sheet}
+    if currents is not None:
+        raise InputError(f'{path}: readings under `currents` need quantity = "{VOLTAGE}".')
+    if are_names(electrodes):
+        return None if planned else (read_rows(path, RESISTANCE, **keys), {})
     first = readings_in(path, **keys) if planned else require_readings(path, **keys)
     if first is None:
         return None

@@ -1,5 +1,6 @@
 """Scans in a problem file."""
 
+import warnings
 from collections.abc import Sequence
 from dataclasses import replace
 from pathlib import Path
@@ -10,28 +11,48 @@ import numpy as np
 import fespde
 from fespde import Array, InputError
 
+from ..defaults import RESISTANCE
 from ..geometry import ROLES
 from .patterns import COLUMNS, VOLTAGE, Patterns
 from .scan import Scan, readings_of, shaped
 
 
-def read_matrix(path: Path) -> Array:
-    """A .npy file, or a table of numbers alone."""
+def read_matrix(path: Path, **keys: Any) -> Array:
+    """A .npy file, or a table of numbers alone. `keys` are those of `Table.read`."""
     if path.suffix.lower() == ".npy":
         return fespde.read_image(path)
-    table = fespde.Table.read(path, expected=["column 1"])
+    table = fespde.Table.read(path, expected=["column 1"], **keys)
     return table.numbers(range(len(table.headings)))
 
 
-def read_voltages(path: Path, currents: Any, patterns: Any) -> fespde.Observations | None:
-    """A row an injection and a column a measurement. None for a table with a row a reading."""
+def read_voltages(path: Path, currents: Any, patterns: Any, **keys: Any) -> fespde.Observations:
+    """A row a reading; or else a row an injection, and a column a measurement."""
     if path.suffix.lower() != ".npy":
-        table = fespde.Table.read(path, expected=[*COLUMNS, "column 1"])
+        table = fespde.Table.read(path, expected=[*COLUMNS, "column 1"], **keys)
         if any(table.find(name) is not None for name in COLUMNS):
-            return None
+            return read_rows(path, VOLTAGE, **keys)
     own = _patterns(currents, patterns)
     shape = len(own.currents), len(own.patterns)
-    return readings_of(shaped(str(path), read_matrix(path), shape))
+    return readings_of(shaped(str(path), read_matrix(path, **keys), shape))
+
+
+def read_rows(path: Path, quantity: str, **keys: Any) -> fespde.Observations:
+    names = COLUMNS if quantity == VOLTAGE else ROLES
+    table = fespde.Table.read(path, expected=[*names, quantity], **keys)
+    value = "value" if table.find(quantity) is None else quantity
+    found = table.require([*names, value])
+    if (unit := table.unit(found[value])) and unit[0] in "mkµμu":
+        raise table.error(f"the readings are in {unit}. Give them in volts, or in ohms.")
+    numbers = table.numbers([*found.values()])
+    if (missing := np.isnan(numbers).any(axis=1)).all():
+        raise table.error("holds no readings.")
+    if missing.any():
+        note = table.skipped(np.flatnonzero(missing), "with a missing number")
+        warnings.warn(f"{path.name}: {note}", stacklevel=2)
+    *columns, values = numbers[~missing].T
+    return fespde.Observations(
+        None, values, quantity, columns=dict(zip(names, columns, strict=True))
+    )
 
 
 def prepared(
@@ -48,8 +69,9 @@ def prepared(
         own = _patterns(currents, patterns)
         keys |= vars(own)
     if isinstance(reference, Path):
-        found = read_voltages(reference, currents, patterns) if scans else None
-        keys["reference"] = reference = found or _read_rows(reference, bool(scans))
+        path = reference
+        found = read_voltages(path, currents, patterns) if scans else read_rows(path, RESISTANCE)
+        keys["reference"] = reference = replace(found, name=path.name)
     if not condense:
         return [*sets], keys
     if len(scans) != 1 or np.ndim(scans[0].noise):
@@ -64,16 +86,6 @@ def prepared(
 def _patterns(*given: Any) -> Patterns:
     currents, patterns = (read_matrix(each) if isinstance(each, Path) else each for each in given)
     return Patterns.checked(currents, patterns)
-
-
-def _read_rows(path: Path, voltages: bool) -> fespde.Observations:
-    quantity, names = (VOLTAGE, COLUMNS) if voltages else ("resistance", ROLES)
-    table = fespde.Table.read(path, expected=[*names, quantity])
-    value = "value" if table.find(quantity) is None else quantity
-    numbers = table.numbers([*table.require([*names, value]).values()])
-    *columns, values = numbers[~np.isnan(numbers).any(axis=1)].T
-    named = dict(zip(names, columns, strict=True))
-    return fespde.Observations(None, values, quantity, name=path.name, columns=named)
 
 
 def _as_matrix(data: fespde.Observations, patterns: Patterns) -> Array:

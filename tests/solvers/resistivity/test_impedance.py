@@ -1,6 +1,7 @@
 """Electrodes of finite size, patterns of current, and reference scans."""
 
 import json
+import tomllib
 from pathlib import Path
 
 import numpy as np
@@ -176,6 +177,24 @@ def test_a_problem_file_finds_each_contact(folder, capsys):
     assert not main(["forecast", "out", "new.csv"])
     mean = float(capsys.readouterr().out.split(",")[-2])
     assert mean == pytest.approx(np.load("scan.npy")[4, 1], abs=0.02)
+
+
+@pytest.mark.parametrize(
+    ("quantity", "table"),
+    [
+        ("voltage", "injection;measurement;value\n1;3;-0,5\n2;1;\n"),
+        ("resistance", "a,b,m,n,value\n1,2,1,4,-0.5\n1,2,3,4,NA\n"),
+    ],
+)
+def test_a_problem_file_takes_a_row_a_reading(folder, quantity, table):
+    Path("rows.csv").write_text(table)
+    problem = tomllib.loads(PROBLEM)
+    problem["observations"][0] |= {"file": "rows.csv", "quantity": quantity}
+    if quantity == "resistance":
+        problem["model"] = {"type": "resistivity", "electrodes": NAMES}
+    with pytest.warns(UserWarning, match="line 3"):
+        (data,) = fespde.load_problem(problem).model.observations
+    assert (data.quantity, data.values.tolist()) == (quantity, [-0.5])
 
 
 @pytest.mark.parametrize("condense", ["false", "true"])
