@@ -1,6 +1,6 @@
 """The model of X-ray tomography."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, Literal
@@ -41,6 +41,7 @@ class Radon:
     """
 
     preferred_methods = ("laplace",)
+    sharp = True
 
     def __init__(
         self,
@@ -109,6 +110,27 @@ class Radon:
         readings = values + rays * scalars["air"]
         kind = _SparseReadings if small else _Readings
         return kind(readings, self.space, matrix, gains[:, None], self._rows, columns)
+
+    def checks(self, posterior: fespde.Posterior) -> Iterator[str]:
+        """The mode is too low in b, as it ignores that hardening leaves more fields that fit.
+
+        A ray that reads y responds to the field by exp(−2by). So the logarithm of the posterior's
+        volume grows with b by twice the sum of the rays' readings times their leverages.
+        """
+        if "hardening" not in self._inferred or posterior.summary.method != "laplace":
+            return
+        own, rows = self.space["hardening"], self._inferred["hardening"]
+        draws, prediction = posterior.samples, self.predict(posterior.mean)
+        changes = prediction.tangent(draws[:, :16] - posterior.mean[:, None])
+        noise = np.concatenate([fit.noise.ravel() for fit in posterior.fits])
+        leverages = self._is_ray * np.mean(changes**2, axis=1) / noise**2
+        mode, std = own.values(posterior.mean[rows])[0], own.values(draws[rows]).std()
+        if (bias := 2 * std**2 * leverages @ prediction.values) > std:
+            yield (
+                f"the most probable hardening, {mode:.3g}, is likely too low by {bias / std:.1f}"
+                " stds or more, and the field with it. For true attenuations, give the model a"
+                " hardening that was measured on a known object."
+            )
 
     def filtered_back_projection(
         self, window: Literal["ramp", "shepp-logan", "cosine", "hamming", "hann"] = "ramp"

@@ -1,5 +1,8 @@
 """Fan beams, raw counts and a scanner's faults, against rays drawn from source to detector."""
 
+import sys
+from dataclasses import replace
+
 import numpy as np
 import pytest
 import tifffile
@@ -140,7 +143,7 @@ def problem(folder, keys, rest=""):
     return read_problem(path)
 
 
-def test_a_problem_file_finds_the_scanners_faults_from_raw_counts(tmp_path):
+def test_a_problem_file_finds_the_axis_from_raw_counts(tmp_path):
     faults = {"hardening": 0.08, "air": 0.03}
     counts, flat, dark = counted(scan(shift=0.6, **faults))
     tifffile.imwrite(tmp_path / "scan.tif", counts.T.astype(np.uint16))
@@ -150,7 +153,47 @@ def test_a_problem_file_finds_the_scanners_faults_from_raw_counts(tmp_path):
     assert "Set axis = 20.7" in problem(tmp_path, keys).warnings[0]
     assert "raw counts" in problem(tmp_path, "").warnings[0]
 
-    rest = "[mesh]\nnodes = 900\n[unknowns.hardening]\n[unknowns.air]\n[unknowns.axis_shift]"
+    rest = "[mesh]\nnodes = 400\n[unknowns.hardening]\n[unknowns.air]\n[unknowns.axis_shift]"
     found = problem(tmp_path, keys, rest)
     summary = fespde.infer(found.prior, found.model, found.method).summary
     assert summary.converged and not found.warnings
+    assert list(summary.estimates) == ["hardening", "air", "axis_shift"]
+    low, high = summary.estimates["axis_shift"].interval
+    assert abs(summary.estimates["axis_shift"].value - 0.6) < high - low < 0.03
+
+
+@pytest.mark.parametrize(("photons", "doubted"), [(2e6, False), (2e4, True)])
+def test_the_faults_are_recovered_or_else_doubted(photons, doubted, monkeypatch):
+    monkeypatch.setattr(sys.modules[Radon.__module__], "_FACTORISED", 0)
+    space, faults = square(24), {"hardening": 0.08, "air": 0.03, "axis_shift": 0.6}
+    plan = fespde.Observations.of_sinogram(scan(), VIEWS, **FAN)
+    exact = Radon(space, [plan], **faults).predict(space.interpolate(bumps)).values
+    counts = np.random.default_rng(0).poisson(photons * np.exp(-exact)).reshape(DETECTORS, -1)
+    rays = fespde.Observations.of_sinogram(counts, VIEWS, photons**-0.5, flat=photons, **FAN)
+    field = fespde.Matern(space, range=18, std=0.07, mean=0.0)
+    prior = fespde.Joint(field=field, **{name: fespde.Scalar(0.0, 0.4) for name in faults})
+    summary = fespde.infer(prior, Radon(prior.space, [rays]), fespde.Laplace(samples=64)).summary
+    assert any("hardening" in c.message and not c.passed for c in summary.checks) == doubted
+    for name, truth in faults.items():
+        low, high = summary.estimates[name].interval
+        assert (doubted and name == "hardening") or (
+            abs(summary.estimates[name].value - truth) < high - low
+        )
+
+
+def test_iterating_learns_what_a_factor_does(monkeypatch):
+    space, angles = square(16), np.arange(0, 180, 3.0)
+    rays = fespde.Observations.of_sinogram(np.zeros((20, 60)), angles)
+    truth = fespde.Matern(space, range=5, std=1, mean=2).sample(rng := np.random.default_rng(0), 1)
+    values = rng.normal(Radon(space, [rays]).predict(truth[:, 0]).values, 0.3)
+    model = Radon(space, [replace(rays, values=values)])
+    exact = fespde.infer(fespde.Matern(space), model, fespde.Laplace(integrate=False))
+    monkeypatch.setattr(sys.modules[Radon.__module__], "_FACTORISED", 0)
+    found = fespde.infer(fespde.Matern(space), model, fespde.Laplace(integrate=False))
+    assert found.summary.converged and "perturbed solves" in found.summary.error_bars
+    for name, estimate in exact.summary.learned.items():
+        assert (
+            abs(found.summary.learned[name].value - estimate.value) < np.ptp(estimate.interval) / 4
+        )
+    assert np.abs((found.mean - exact.mean) / exact.std).max() < 0.2
+    assert np.mean(found.std / exact.std) == pytest.approx(1, abs=0.03)

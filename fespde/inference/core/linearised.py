@@ -37,6 +37,7 @@ class Linearised:
     adjoint: Operator
     jacobian: sparse.csr_array | None = None
     grouping: Grouping | None = None
+    sharp: bool = False  # whether the data resolve nearly every node, as rays do
 
     @property
     def layout(self) -> Layout:

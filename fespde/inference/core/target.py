@@ -191,7 +191,8 @@ class Point:
         J, prior = None, prior or self.target.prior
         if isinstance(self.prediction, SparsePrediction):
             J = self.weights.sparse() @ self.prediction.jacobian
-        return Linearised(prior, len(self.values), self.tangent, self.adjoint, J)
+        sharp = getattr(self.target.evaluator.model, "sharp", False)
+        return Linearised(prior, len(self.values), self.tangent, self.adjoint, J, sharp=sharp)
 
     def holding_rows(self) -> "Point":
         """The same point with a dense copy of its Jacobian, so that products take no solves."""

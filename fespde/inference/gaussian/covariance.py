@@ -254,6 +254,37 @@ def factorised(problem: Linearised) -> SparseCovariance | None:
     return SparseCovariance(problem, Q)
 
 
+def by_diagonal(problem: Linearised, rng: np.random.Generator) -> Covariance | None:
+    """Σ by iterating, for data that inform far more directions than a low rank can hold.
+
+    The preconditioner is a sparse factor of Q and the diagonal of JᵀJ.
+    """
+    prior, layout = problem.prior, problem.layout
+    many = problem.size > min(MOST_ROWS, max(MOST_RANK, layout.global_size))
+    if not (problem.sharp and many and prior.space.suits_direct_solver):
+        return None
+    if (Q := prior.precision_matrix()) is None:
+        return None
+    signs = rng.choice(np.array([-1.0, 1.0]), (problem.size, BLOCK))
+    factor = Cholesky(layout, owned_rows(Q) + gram_diagonal(problem, signs))
+    # Where the data see nothing, the diagonal makes an error look smaller than it is.
+    return Covariance(problem, factor.solve, error=0.5 * min(1, problem.size / layout.global_size))
+
+
+def gram_diagonal(problem: Linearised, signs: Array) -> sparse.dia_array:
+    """This rank's rows of a diagonal that stands for JᵀJ, from a batch of random data of ±1."""
+    # A dense JᵀJ has few eigenvalues that are not zero, so those exceed its diagonal.
+    diagonal, layout = 2 * np.mean(problem.adjoint(signs) ** 2, axis=1), problem.layout
+    shape = layout.size, layout.global_size
+    return sparse.diags_array(diagonal, offsets=layout.start, shape=shape)
+
+
+def iterating(problem: Linearised, preconditioner: Operator) -> Covariance:
+    """Σ by solves that may leave 0.03 stds in each direction that the data can inform."""
+    error = 0.03 * float(np.sqrt(min(problem.size, problem.layout.global_size)))
+    return Covariance(problem, preconditioner, error)
+
+
 def cheapest(data: int, space: Space, iterative: float, factorable: bool, copies: int) -> Form:
     """The form that takes the fewest solves with the prior.
 
@@ -271,8 +302,8 @@ def cheapest(data: int, space: Space, iterative: float, factorable: bool, copies
 
 def invert(problem: Linearised, rng: np.random.Generator, max_rank: int = MOST_RANK) -> Covariance:
     """Σ for one prior. A sparse factor comes first, as it alone stands a nearly singular Q."""
-    if exact := factorised(problem):
-        return exact
+    if known := factorised(problem) or by_diagonal(problem, rng):
+        return known
     if problem.grouping:
         return by_groups(problem, problem.grouping, rng)
     # A Krylov basis takes two blocks before it can tell that it is complete.

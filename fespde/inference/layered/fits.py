@@ -13,7 +13,6 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
-from scipy import sparse
 
 from ...linalg.block_diagonal import BlockDiagonal
 from ...linalg.direct.cholesky import Analysis, Cholesky
@@ -22,7 +21,7 @@ from ...linalg.parallel import Array, Operator, total
 from ...priors.layered.deep_layer import Coloured, Layer, whole_rows
 from ...priors.layered.deep_top import DeepTop
 from ..core.target import Point
-from ..gaussian.covariance import Covariance, DataSpace, SparseCovariance, cheapest
+from ..gaussian.covariance import DataSpace, SparseCovariance, cheapest, gram_diagonal, iterating
 
 PROBES = 8  # each is as noisy as the real data, so together they add an eighth to the variance
 SHORT_ROW = 30  # entries of J: a point's shape functions, or a narrow blur
@@ -131,7 +130,7 @@ class HeldModel:
         )
 
     def _by_probes(self, point: Point, data: Array, start: Array | None) -> Fit:
-        covariance = iterated(point, self.preconditioner(point))
+        covariance = iterating(point.linearised(), self.preconditioner(point))
         x = np.zeros((self.space.layout.size, 1 + PROBES))
         if start is not None:
             x[:, 0], x[:, 1:] = start[:, 0] - point.target.prior.mean, start[:, 1:]
@@ -168,18 +167,13 @@ class HeldModel:
         top, layout = top_layer(point).sparse_relative(), self.space.layout
         if self._sparse:
             return SparseCovariance(point.linearised(), top.precision_rows(), self._analysis).solve
-        # A dense JᵀJ has few eigenvalues that are not zero, so those exceed its diagonal.
-        diagonal = 2 * np.mean(point.adjoint(self._signs(32)) ** 2, axis=1)
+        gram = gram_diagonal(point.linearised(), self._signs(32))
         if self.space.suits_direct_solver:
-            shape = layout.size, layout.global_size
-            H = top.precision_rows() + sparse.diags_array(
-                diagonal, offsets=layout.start, shape=shape
-            )
-            return Cholesky(layout, H, self._analysis).solve
+            return Cholesky(layout, top.precision_rows() + gram, self._analysis).solve
         # (A + S) D (A + S) is about A D A + S D S, and multigrid solves with A + S.
         layer = top.layer
         weights = (top.std * layer.amplitude[:, 0]) ** 2
-        shift = (diagonal * weights) ** (1 / layer.root.alpha)
+        shift = (gram.diagonal(layout.start) * weights) ** (1 / layer.root.alpha)
         shifted = Layer(layer.root, layer.kappa2 + shift, tolerance=1e-3)
         ratio = weights[:, None] / shifted.amplitude**2
         return lambda loads: shifted.colour(ratio * shifted.colour_transposed(loads))
@@ -188,12 +182,6 @@ class HeldModel:
 def sensitivity(layer: Layer, noises: Array) -> Array:
     """Minus the derivative of ½‖R⁻¹x‖² in log κ², for each x = R ξ."""
     return Coloured(layer, noises).adjoint(layer.whiten_transposed(noises))[0]
-
-
-def iterated(point: Point, preconditioner: Operator) -> Covariance:
-    """Σ by solves that may leave 0.03 stds in each direction that the data can inform."""
-    error = 0.03 * float(np.sqrt(min(len(point.values), point.target.layout.global_size)))
-    return Covariance(point.linearised(), preconditioner, error)
 
 
 def top_layer(point: Point) -> DeepTop:

@@ -11,12 +11,12 @@ from ..checks.checks import curvature_checks
 from ..core.method import ErrorBars, Outcome, require_valid
 from ..core.run import Run
 from ..core.target import Target
-from ..gaussian.covariance import Covariance, invert
+from ..gaussian.covariance import Covariance, invert, iterating
 from ..gaussian.error_bars import gauss_newton_error_bars
 from ..gaussian.mixture import Component, mixed
 from ..learning.evidence import evidence
 from .density import Density
-from .fits import iterated, top_layer
+from .fits import top_layer
 from .method import LayerMethod
 from .search import STAGE, Best, Searcher
 
@@ -52,7 +52,8 @@ class MarginalLaplace(LayerMethod):
         best = Searcher(density, run, self.tolerance).search(self.max_iterations)
         point, known, samples = best.point, None, self.samples
         if best.model.form == "iterative":
-            known, samples = iterated(point, best.trial.fit.preconditioner), samples or 64
+            known = iterating(point.linearised(), best.trial.fit.preconditioner)
+            samples = samples or 64
         bars, covariance = gauss_newton_error_bars(point, run, samples, known)
         checks, held_out = curvature_checks(point, point.gradient, covariance, bars)
         if self.integrate:
@@ -83,7 +84,7 @@ def _widened(
         top = density.layer_at(trial, sign * changes[:, pair], values)
         at = held.under(replace(target.updated(values), prior=top))
         if model.form == "iterative":
-            inverse = iterated(at, model.preconditioner(at))
+            inverse = iterating(at.linearised(), model.preconditioner(at))
         else:
             inverse = invert(at.linearised(), rng)
         step = -inverse.solve(at.gradient[:, None])

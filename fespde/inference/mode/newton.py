@@ -13,7 +13,7 @@ from ...priors.base.protocol import Space
 from ..core.linearised import Grouping
 from ..core.run import Run, Step
 from ..core.target import Point, Target
-from ..gaussian.covariance import factorised
+from ..gaussian.covariance import by_diagonal, factorised
 from ..gaussian.grouping import grouping_for
 from ..gaussian.stand_in import rough_prior
 from ..learning.hyperprior import Hyperprior
@@ -97,7 +97,11 @@ def gauss_newton(
     @cache
     def fixed_preconditioner() -> Operator:
         point = target.at(target.prior.mean)
-        return _factorised(point) or rough_prior(point, run.rng("stand-in")).covariance
+        if exact := _factorised(point):
+            return exact
+        if sharp := by_diagonal(point.linearised(), run.rng("basis")):
+            return sharp.preconditioner
+        return rough_prior(point, run.rng("stand-in")).covariance
 
     def step(state: Mode, rng: np.random.Generator) -> Step[Mode]:
         point = latest.pop() if latest else target.updated(state.learned).at(state.mean)
