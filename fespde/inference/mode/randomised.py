@@ -6,6 +6,7 @@ from functools import cached_property
 import numpy as np
 from scipy import optimize, sparse
 
+from ...fem.unknowns import Scalars, blocks_of
 from ...linalg.direct.cholesky import Cholesky
 from ...linalg.lbfgs import minimise_columns
 from ...linalg.matrices import owned_rows
@@ -22,9 +23,16 @@ NEGLIGIBLE = 0.05  # a fall in a sample's cost
 DIAGONAL = 0.3  # the share of diag(JᵀJ) that stands for JᵀJ in the preconditioner
 
 
-def anchors(latent: Latent, run: Run, count: int) -> Array:
-    """Draws from the prior in opposite pairs, from the same white noise at any learned values."""
+def anchors(latent: Latent, run: Run, count: int, scalars: bool) -> Array:
+    """Draws from the prior in opposite pairs, from the same white noise at any learned values.
+
+    Without `scalars`, those stay at their means: while the data pull gently, a vague one would
+    lead its sample far from where the model is linearised.
+    """
     half = fluctuations(latent, run.rng("anchors"), -(-count // 2))
+    for block in blocks_of(latent.space):
+        if isinstance(block.space, Scalars) and not scalars:
+            half[block.rows] = 0.0
     return latent.mean[:, None] + np.hstack([half, -half])[:, :count]
 
 

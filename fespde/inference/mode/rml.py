@@ -82,7 +82,7 @@ class RML(TargetMethod):
             softness = max(1 - state.stage / STAGES, 0.0)
             prior = with_level_sets(given, lambda _, each: each.softened(SOFTEST**softness))
             latent = target.prior.updated(state.learned)
-            draws = anchors(latent, run, count)
+            draws = anchors(latent, run, count, scalars=not softness)
             weight = first_weight**softness
             return Randomised(prior, latent, point, draws, noise, weight, state.purity)
 
@@ -117,7 +117,7 @@ class RML(TargetMethod):
 
         def begin() -> Cloud:
             return Cloud(
-                target.prior.mean, anchors(target.prior, run, count), start, target.learned
+                target.prior.mean, anchors(target.prior, run, count, False), start, target.learned
             )
 
         spaces = {"centre": given.space}
