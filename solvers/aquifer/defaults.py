@@ -1,14 +1,15 @@
-"""The unknowns that a problem file may name, and which of them it infers unasked."""
+"""The unknowns that a problem file may name, which it infers unasked, and where they start."""
 
 from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
 
-from fespde import Observations
+from fespde import FieldSpace, Observations
 
-from .properties import SIGNED, kind_of, own_name
+from .properties import SIGNED, Properties, kind_of, own_name
 from .readings import Readings
+from .theis import fit_uniform
 from .wells import NO_PUMPING, Pumping, Wells
 
 _FEW_PLACES = 20
@@ -51,3 +52,26 @@ def unknowns(
     if river and conductance is None:
         keys["conductance"]["type"] = "scalar"
     return keys
+
+
+def first_guess(properties: Properties, readings: Readings) -> dict[str, float]:
+    """T and S of a Theis fit, and a leakage and conductances that the readings just feel.
+
+    Far from those the readings do not respond at all, and a search would stay where it began.
+    """
+    kind, fit, width = properties.kind, fit_uniform(readings), readings.width
+    levels = {"field": fit.flow, kind.flow: fit.flow, kind.storage: fit.storage}
+    flow = fit.flow if np.isfinite(fit.flow) else 1.0
+    if kind.flow in properties.given:
+        cells = FieldSpace(properties.mesh, 0)
+        flow = cells.average(cells.interpolate(properties.given[kind.flow]))
+    length = width or np.ptp(properties.mesh.bounds[0])
+    thickness = np.ptp(properties.mesh.bounds[2]) if properties.mesh.dimension == 3 else 1.0
+    longest = readings.steps.lag[np.isfinite(readings.steps.lag)].max(initial=0.0)
+    # The square of the leakage factor: as far as the cone has spread, or as the wells do.
+    spread = np.fmax(fit.flow / fit.storage * longest, length**2)
+    levels["leakage"] = flow * thickness / spread
+    levels |= {k: flow / length for k in properties.unknowns if k.startswith("conductance")}
+    guesses = {name: float(np.log(x)) for name, x in levels.items() if np.isfinite(x)}
+    # The mesh's own size, from which a range would start, may be a hundred times the wells'.
+    return guesses | {f"{name}.range": width for name in ("field", *kind.properties) if width}

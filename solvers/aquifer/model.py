@@ -20,7 +20,6 @@ from .flows import Confined, Unconfined
 from .mesh import mesh_for
 from .properties import SIGNED, Properties, as_ufl
 from .readings import FLOWS, Readings
-from .theis import fit_uniform
 from .wells import NO_PUMPING, Pumping, Wells
 
 _MOST_QUADRATIC = 10_000  # vertices of a 3D mesh whose heads are of degree 2 by default
@@ -163,14 +162,8 @@ class Aquifer:
 
     @cached_property
     def first_guess(self) -> dict[str, float]:
-        """Where learning begins: ln T and ln S of a Theis fit, and ranges as wide as the wells."""
-        kind, fit = self._properties.kind, fit_uniform(self._readings)
-        levels = {"field": fit.flow, kind.flow: fit.flow, kind.storage: fit.storage}
-        guesses = {name: float(np.log(x)) for name, x in levels.items() if np.isfinite(x)}
-        # The mesh's own size, from which a range would start, may be a hundred times theirs.
-        if width := self._readings.width:
-            guesses |= {f"{name}.range": width for name in ("field", *kind.properties)}
-        return guesses
+        """Where learning begins, for the unknowns' means and ranges."""
+        return defaults.first_guess(self._properties, self._readings)
 
     def _reader(self, data: Observations) -> Callable[[Array], Chained]:
         """Values in their own units. "field" is the main one's logarithm, as for any model."""

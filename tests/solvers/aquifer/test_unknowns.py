@@ -9,7 +9,7 @@ import fespde
 from fespde import Joint, Matern, Observations, Scalar
 from fespde.solvers import Aquifer, Pumping, Wells
 
-from .exact import graded, theis
+from .exact import graded, hantush
 from .test_flow import PUMPED, TIMES, WELLS, Q, S, T, series, steady
 
 
@@ -50,18 +50,16 @@ def test_derivatives_of_all_readings_by_all_unknowns_on_any_ranks(on_ranks, unco
     assert shared_values == pytest.approx(values, rel=1e-6, abs=1e-10)
 
 
-def test_a_pumping_test_gives_t_s_and_the_skin():
+def test_a_pumping_test_gives_t_s_the_leakage_and_the_skin():
     r = np.array([[0.1], [12], [np.hypot(20, 35)]])
-    exact = Q * (theis(r, TIMES, T, S) + (r < 1) * 2.0 / (2 * np.pi * T))
+    exact = Q * (hantush(r, TIMES, T, S, 2e-8) + (r < 1) * 2.0 / (2 * np.pi * T))
     data = replace(series(WELLS.names), values=exact.ravel(), noise=0.01)
-    positive = {name: Scalar(positive=True) for name in ("transmissivity", "storativity")}
-    prior = Joint(**positive, skin=Scalar(0.0, 5.0))
+    truth = {"transmissivity": T, "storativity": S, "leakage": 2e-8}
+    prior = Joint(**{name: Scalar(positive=True) for name in truth}, skin=Scalar(0.0, 5.0))
     model = Aquifer(prior.space, [data], **PUMPED, mesh=graded(5000))
-    assert np.exp(model.first_guess["storativity"]) == pytest.approx(S, rel=0.05)
-    found = {
-        k: v.value for k, v in fespde.infer(prior, model, fespde.MAP()).summary.estimates.items()
-    }
-    assert found == pytest.approx({"transmissivity": T, "storativity": S, "skin": 2.0}, rel=0.01)
+    estimates = fespde.infer(prior, model, fespde.MAP()).summary.estimates
+    found = {name: each.value for name, each in estimates.items()}
+    assert found == pytest.approx(truth | {"skin": 2.0}, rel=0.01)
 
 
 @pytest.mark.parametrize("named", [False, True])
