@@ -80,7 +80,7 @@ def test_theis():
     np.testing.assert_allclose(found, theis, atol=0.01 * theis.max())
 
 
-@pytest.mark.parametrize("cell", ["quadrilateral", "tetrahedron"])
+@pytest.mark.parametrize("cell", ["quadrilateral", "tetrahedron", "hexahedron"])
 def test_a_steady_survey_with_a_leaky_side_matches_dense_algebra(cell):
     d = 2 if cell == "quadrilateral" else 3
     mesh = (fespde.rectangle if d == 2 else fespde.box)([[0, 1]] * d, 3, cell)

@@ -42,7 +42,7 @@ class Cholesky:
         blocks = layout.comm.gather(rows) if layout.comm.size > 1 else [rows]
 
         def factorise() -> None:
-            A = sparse.csc_matrix(sparse.vstack(blocks, format="csr").T)
+            A = sparse.csc_matrix((sparse.vstack(blocks, "csr") if len(blocks) > 1 else rows).T)
             try:
                 self._factor: Any = analysis.factorise(A) if analysis else cholmod.cholesky(A)
             except cholmod.CholmodNotPositiveDefiniteError as error:

@@ -113,31 +113,42 @@ def _columns(
     shifts, nodes, sources = Q.shape
     result = np.zeros((len(E[0]) - 1, len(W[0]) - 1))
     place, patch = np.full(nodes, -1), np.empty(nodes, np.int64)
-    change, pairs = np.empty(Q.shape), np.empty((shifts, R.shape[2], sources))
-    near, flat = np.empty(R.shape[1:]), pairs.reshape(-1)
+    seen, touched = np.full(len(rows), -1), np.empty(len(rows), np.int64)
+    changes, pairs = np.empty((len(rows), shifts)), np.empty((shifts, R.shape[2], sources))
+    near, loads, flat = np.empty(R.shape[1:]), np.empty(Q.shape[1:]), pairs.reshape(-1)
     for unknown in range(len(result)):
-        count = 0
+        count = entries = 0
         for a in range(E[0][unknown], E[0][unknown + 1]):
             piece = E[1][a]
+            scale, term = E[2][a] * coefficients[piece], terms[piece]
             for b in range(A[0][piece], A[0][piece + 1]):
-                i, j = rows[A[1][b]], columns[A[1][b]]
-                if place[i] < 0:
-                    place[i], patch[count] = count, i
-                    change[:, count] = 0.0
-                    count += 1
+                slot = A[1][b]
+                if seen[slot] < 0:
+                    seen[slot] = entries
+                    touched[entries] = slot
+                    for k in range(shifts):
+                        changes[entries, k] = 0.0
+                    entries += 1
+                    if place[rows[slot]] < 0:
+                        place[rows[slot]] = count
+                        patch[count] = rows[slot]
+                        count += 1
                 for k in range(shifts):
-                    entry = E[2][a] * coefficients[piece] * A[2][b] * factors[terms[piece], k]
-                    into, field = change[k, place[i]], Q[k, j]
-                    for pole in range(sources):
-                        into[pole] += entry * field[pole]
+                    changes[seen[slot], k] += scale * A[2][b] * factors[term, k]
         if not count:
             continue
-        place[patch[:count]] = -1
         for k in range(shifts):
+            loads[:count] = 0.0
+            for e in range(entries):
+                i, j, change = place[rows[touched[e]]], columns[touched[e]], changes[e, k]
+                for pole in range(sources):
+                    loads[i, pole] += change * Q[k, j, pole]
             for i in range(count):
                 for pole in range(R.shape[2]):
                     near[i, pole] = R[k, patch[i], pole]
-            np.dot(near[:count].T, change[k, :count], pairs[k])
+            np.dot(near[:count].T, loads[:count], pairs[k])
+        place[patch[:count]] = -1
+        seen[touched[:entries]] = -1
         for row in range(result.shape[1]):
             slope = 0.0
             for e in range(W[0][row], W[0][row + 1]):

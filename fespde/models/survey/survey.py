@@ -15,6 +15,7 @@ from ..protocol import Prediction
 from ..tabulated import Tabulated
 from .responses import Plan, Responses, energies
 from .shifts import step_response
+from .solves import Solves
 from .system import System
 from .terms import Exponents, Term, pieces_of
 
@@ -67,14 +68,14 @@ class Survey:
         if terminals != set(range(len(terminals))):
             raise InputError("number the terminals from 0, and leave none out.")
         pieces = [pieces_of(term, V) for term in terms]
-        system = System(V, pieces, len(terminals), solver)
+        system = System(V, pieces, len(terminals))
 
         loads, levels = _poles(V, poles, len(terminals), held)
-        self._free = 1 - levels.sum(axis=1)
+        free = 1 - levels.sum(axis=1)
         data = sum(each.size for each in observations)
         rows, sources, receivers, weights = _checked(readings, data, loads.shape[1], len(shifts))
         used, poles = np.unique([sources, receivers], return_inverse=True)
-        self._loads, self._levels = loads[:, used], levels[:, used]
+        loads, levels = loads[:, used], levels[:, used]
         (self._sources, sources), (self._receivers, receivers) = (
             np.unique(each, return_inverse=True) for each in poles.reshape(2, -1)
         )
@@ -92,23 +93,25 @@ class Survey:
         plan.weights.eliminate_zeros()
         grounding = np.array([system.floats(1.0 * (plan.terms == i)) for i in range(len(terms))])
         floating = np.abs(plan.factors[~grounding]).sum(axis=0) == 0
-        if self._free.all() and floating.any():
-            if not floating.all() or not self._balanced(shape):
+        if free.all() and floating.any():
+            if not floating.all() or not self._balanced(loads, shape):
                 raise InputError(
                     "nothing holds the response down. Give `held` or a term in u * v, or let each"
                     " reading's sources add up to zero, and its receivers too."
                 )
-            self._free[0] = 0.0
+            free[0] = 0.0
+        self._solve = Solves(system, loads, levels, free, solver, V.mesh().topological_dimension)
+        self._probe = sparse.csr_array(loads[system.ghosts.layout.owned].T)
 
-    def _balanced(self, shape: tuple[int, int, int]) -> bool:
+    def _balanced(self, loads: Any, shape: tuple[int, int, int]) -> bool:
         """Whether the readings are the same whichever node is grounded."""
-        net, W = self._loads.sum(axis=0), self._plan.weights.tocoo()
+        net, W = loads.sum(axis=0), self._plan.weights.tocoo()
         k, r, s = np.unravel_index(W.col, shape)
         sums = [
             sparse.csr_array((W.data * net[summed], (W.row, other * shape[0] + k)))
             for summed, other in ((self._sources[s], r), (self._receivers[r], s))
         ]
-        size = abs(W).sum(axis=1) * abs(self._loads).sum(axis=0).max()
+        size = abs(W).sum(axis=1) * abs(loads).sum(axis=0).max()
         return all(np.all(abs(each).sum(axis=1) <= 1e-9 * size[: each.shape[0]]) for each in sums)
 
     def predict(self, field: Array, tolerance: float = 1e-10) -> Prediction:
@@ -117,11 +120,10 @@ class Survey:
         if total(system.comm, not np.all(np.abs(logs) < _LARGEST_LOG)):
             raise SolveError(f"a coefficient's logarithm is NaN or beyond ±{_LARGEST_LOG:g}.")
         shares = plan.shares(coefficients := np.exp(logs))
-        U = system.solve(shares, self._loads, self._levels, self._free)
+        U = self._solve(shares)
         R, Q = (_some(U, poles) for poles in (self._receivers, self._sources))
         # rᵀQ + Rᵀq − RᵀAQ serves held poles too, and has the square of the solves' error.
-        own = self._loads[system.ghosts.layout.owned].T
-        read = np.array([own @ fields[: own.shape[1]] for fields in U])
+        read = np.array([self._probe @ fields[: system.ghosts.size] for fields in U])
         both = (read + read.transpose(0, 2, 1))[:, self._receivers][:, :, self._sources]
         values = total(system.comm, plan.weights @ (both.ravel() - energies(shares, R, Q)))
         return Tabulated(Responses(plan, coefficients, R, Q, values), self.space.layout)

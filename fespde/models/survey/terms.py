@@ -56,9 +56,9 @@ class Pieces(NamedTuple):
 
 def pieces_of(term: Term, V: Any) -> Pieces:
     """Terminals are numbered after V's nodes."""
-    broken, comm = fd.FunctionSpace(V.mesh(), fd.BrokenElement(V.ufl_element())), V.mesh().comm
+    (broken, own), comm = _broken(V), V.mesh().comm
     form = term.form(fd.TrialFunction(broken), fd.TestFunction(broken))
-    A, own = owned_rows(fd.assemble(form).petscmat), broken.cell_node_map().values
+    A = owned_rows(fd.assemble(form).petscmat)
     cells = np.flatnonzero(abs(A).sum(axis=1)[own].sum(axis=1) != 0)
     own = own[cells]
     i, j = np.broadcast_arrays(own[:, :, None], broken.dof_dset.lgmap.indices[own][:, None])
@@ -77,6 +77,27 @@ def pieces_of(term: Term, V: Any) -> Pieces:
     less = np.hstack([np.eye(nodes.shape[1]), -np.ones((nodes.shape[1], 1))])
     nodes = np.column_stack([nodes, np.full(len(cells), V.dim() + term.terminal)])
     return Pieces(cells, nodes, less.T @ matrices @ less)
+
+
+def _broken(V: Any) -> tuple[Any, Indices]:
+    """V without ties between cells, and each cell's nodes of that in the order of V's."""
+    mesh, element = V.mesh(), V.ufl_element()
+    if mesh.ufl_cell().cellname != "hexahedron":
+        broken = fd.FunctionSpace(mesh, fd.BrokenElement(element))
+        return broken, broken.cell_node_map().values
+    if element.degree() > 2:
+        raise InputError("on hexahedra, a survey's state has the degree 1 or 2.")
+    # Firedrake cannot break this element, and orders the nodes of its like otherwise.
+    broken = fd.FunctionSpace(mesh, "DQ", element.degree(), variant="equispaced")
+    x = fd.SpatialCoordinate(mesh)
+    tied, free = (
+        fd.Function(fd.VectorFunctionSpace(mesh, W.ufl_element()))
+        .interpolate(x)
+        .dat.data_ro_with_halos[W.cell_node_map().values[:1].ravel()]
+        for W in (V, broken)
+    )
+    order = [np.linalg.norm(free - node, axis=1).argmin() for node in tied] or slice(None)
+    return broken, broken.cell_node_map().values[:, order]
 
 
 class Exponents:
