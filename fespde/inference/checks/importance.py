@@ -22,11 +22,12 @@ def pareto_checks(point: Point, deviations: Array, informed: float) -> list[Chec
     small = target.layout.global_size <= MOST_UNKNOWNS and informed <= MOST_DIRECTIONS
     if target.gaussian or not small or deviations.shape[1] < SAMPLES:
         return []
-    # A model is least linear at the farthest samples, and a few of those may spare all the rest.
-    distances = target.layout.dot(deviations, point.hessian(deviations))
-    farthest = np.ascontiguousarray(deviations[:, np.argsort(distances)[-FARTHEST:]])
-    if np.abs(log_ratios(point, farthest) + point.data_cost).max() < 1:
-        return [Check("Gaussian shape", True, LINEAR)]
+    if target.layout.global_size <= MOST_DIRECTIONS:
+        # In so few unknowns, the farthest samples show the worst of the model, and spare the rest.
+        distances = target.layout.dot(deviations, point.hessian(deviations))
+        farthest = np.ascontiguousarray(deviations[:, np.argsort(distances)[-FARTHEST:]])
+        if np.abs(log_ratios(point, farthest) + point.data_cost).max() < 1:
+            return [Check("Gaussian shape", True, LINEAR)]
     ratios = log_ratios(point, np.ascontiguousarray(deviations[:, :SAMPLES]))
     if failed := int(np.sum(ratios == -np.inf)):
         message = (
