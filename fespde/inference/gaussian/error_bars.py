@@ -10,7 +10,7 @@ from ..core.method import ErrorBars
 from ..core.run import Run, Step
 from ..core.target import Point, Target
 from .covariance import Covariance, invert
-from .grouping import grouped, grouping_for
+from .grouping import grouped, grouping_for, ungrouped
 from .stand_in import rough_prior
 
 BATCH_BYTES = 6e7  # over all ranks; conjugate gradients hold a dozen batches
@@ -77,4 +77,4 @@ def gauss_newton_error_bars(
     )
     error = 0.0 if variance is not None else (2 * samples) ** -0.5
     bars = ErrorBars(std_of(variance, state.draws), before, state.draws, description, error)
-    return bars, covariance.preconditioning(prior)
+    return bars, ungrouped(point, covariance.preconditioning(prior))

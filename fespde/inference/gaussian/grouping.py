@@ -16,6 +16,7 @@ from ...linalg.parallel import Array, Indices, Layout, total
 from ...priors.base.protocol import Latent, fluctuations
 from ..core.linearised import Grouping, Linearised
 from ..core.target import Point
+from .covariance import Covariance
 
 MOST_ENTRIES = 8 * 10**7  # of a table, over all ranks
 MOST_GROUPS, FEWEST_GROUPS = 5000, 1500
@@ -65,6 +66,13 @@ def _bisected(
         for half in np.split(own, [np.clip(np.searchsorted(sums, sums[-1] / 2), 1, len(own) - 1)]):
             heapq.heappush(heap, ranked(half))
     return (own for *_, own in heap)
+
+
+def ungrouped(point: Point, covariance: Covariance) -> Covariance:
+    """Σ for the true J. A gradient needs it, as the groups would take its fine part for unseen."""
+    if covariance.problem.grouping is None:
+        return covariance
+    return Covariance(point.linearised(), covariance.preconditioner, 1.0, covariance.converged)
 
 
 def grouped(point: Point, prior: Latent, grouping: Grouping | None) -> Linearised:

@@ -16,6 +16,7 @@ from ...linalg.block_diagonal import BlockDiagonal
 from ...linalg.parallel import Array
 from ..core.target import Point
 from ..gaussian.covariance import Covariance
+from ..gaussian.grouping import ungrouped
 from ..gaussian.traces import PrecisionDerivative
 from .hyperprior import Hyperprior
 
@@ -62,7 +63,7 @@ def evidence(
     point: Point, covariance: Covariance, hyperprior: Hyperprior, rng: np.random.Generator
 ) -> Evidence:
     target, prior, layout = point.target, point.target.prior, point.target.layout
-    step = -covariance.solve(point.gradient[:, None])
+    step = -ungrouped(point, covariance).solve(point.gradient[:, None])
     fit = (point.field - prior.mean)[:, None] + step
     errors = point.errors_after(step[:, 0])
     residual = point.residual_at(errors)
