@@ -56,7 +56,7 @@ def _bisected(
     def ranked(own: Indices) -> tuple[float, int, Indices]:
         w = weights[own]
         spread = w @ np.sum((draws[own] - w @ draws[own] / w.sum()) ** 2, axis=1)
-        return -w.sum() * spread * (len(own) > 1), int(own[0]), own
+        return -float(w.sum() * spread) * (len(own) > 1), int(own[0]), own
 
     heap = sorted(map(ranked, groups))
     while heap and len(heap) < count and heap[0][0] < 0:

@@ -73,9 +73,9 @@ class Responses:
     def _columns(self, E: sparse.csc_array) -> Array:
         """This rank's share of the readings' slopes along each column of the pieces' exponents."""
         plan, system = self.plan, self.plan.system
-        matrices = [(M.indptr, M.indices, M.data) for M in (E, system.pieces, plan.weights)]
+        e, a, w = ((M.indptr, M.indices, M.data) for M in (E, system.pieces, plan.weights))
         pieces = self.coefficients, plan.terms, plan.factors
-        return _columns(*matrices, *pieces, system.rows, system.columns, self.R, self.Q)
+        return _columns((e, a, w), *pieces, system.rows, system.columns, self.R, self.Q)
 
 
 def energies(shares: list[sparse.csr_array], R: Array, Q: Array) -> Array:
@@ -98,9 +98,7 @@ def _products(left: Array, right: Array, rows: Indices, columns: Indices) -> Arr
 
 @dense_kernel
 def _columns(
-    E: Any,
-    A: Any,
-    W: Any,
+    matrices: Any,
     coefficients: Array,
     terms: Indices,
     factors: Array,
@@ -110,6 +108,7 @@ def _columns(
     Q: Array,
 ) -> Array:
     """Jᵀ. An unknown changes the matrix on a small patch of nodes, so RᵀδAQ takes just those."""
+    E, A, W = matrices
     shifts, nodes, sources = Q.shape
     result = np.zeros((len(E[0]) - 1, len(W[0]) - 1))
     place, patch = np.full(nodes, -1), np.empty(nodes, np.int64)

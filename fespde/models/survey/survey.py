@@ -141,7 +141,7 @@ def _poles(V: Any, given: Any, terminals: int, held: Sequence[Any]) -> list[spar
     if total(comm, given.shape[1] != own):
         raise InputError("a matrix of poles has a column for each node of V that this rank owns.")
     points = sparse.vstack(comm.allgather(sparse.csr_array(given.T)))
-    whole = [each for each in held if isinstance(each, int | np.integer)]
+    whole = [int(each) for each in held if isinstance(each, int | np.integer)]
     if not set(whole) <= set(range(terminals)):
         raise InputError(f"a held terminal is one of the terms' {terminals}, counted from 0.")
     conditions = [each for each in held if not isinstance(each, int | np.integer)]
