@@ -74,7 +74,7 @@ def prepared(
         keys["reference"] = reference = replace(found, name=path.name)
     if not condense:
         return [*sets], keys
-    if len(scans) != 1 or np.ndim(scans[0].noise):
+    if len(scans) != 1 or np.asarray(scans[0].noise).ndim:
         raise InputError("condense takes one set of voltages, with one noise for all of them.")
     before = None if reference is None else _as_matrix(reference, own)
     scan = Scan(_as_matrix(scans[0], own), own.currents, own.patterns, before).condensed()
