@@ -19,7 +19,7 @@ SOURCES, RECEIVERS, SIGNS = [0, 0, 1, 1], [2, 3, 2, 3], np.array([1.0, -1, -1, 1
 _STEEP = np.tan(np.radians(65))  # neighbours that lie more steeply than this share a borehole
 
 
-def checked_electrodes(electrodes: ArrayLike | None) -> Array:
+def checked_electrodes(electrodes: Any) -> Array:
     points = np.asarray([] if electrodes is None else electrodes, float)
     if points.ndim != 2 or points.shape[1] not in (2, 3) or len(points) < 2:
         raise fespde.InputError(

@@ -44,7 +44,7 @@ def pseudosections(
         where = "at its array's middle and its median depth of investigation"
     else:
         x, y = (
-            1 + np.unique(pair, axis=0, return_inverse=True)[1].ravel()
+            1.0 + np.unique(pair, axis=0, return_inverse=True)[1].ravel()
             for pair in (abmn[:, :2], abmn[:, 2:])
         )
         labels = "current dipole", "potential dipole"
