@@ -44,7 +44,7 @@ def pseudosections(
         where = "at its array's middle and its median depth of investigation"
     else:
         x, y = (
-            1.0 + np.unique(pair, axis=0, return_inverse=True)[1].ravel()
+            np.unique(pair, axis=0, return_inverse=True)[1].ravel().astype(float) + 1
             for pair in (abmn[:, :2], abmn[:, 2:])
         )
         labels = "current dipole", "potential dipole"
