@@ -118,8 +118,8 @@ class Aquifer:
             raise InputError(
                 "the mesh is 3D, so give each well its z, and its screen if it has one."
             )
-        V = fd.FunctionSpace(mesh.domain, "CG", degree := _degree(mesh, degree))
-        boundaries = Boundaries(mesh, head, flux, river, degree)
+        V = fd.FunctionSpace(mesh.domain, "CG", order := _degree(mesh, degree))
+        boundaries = Boundaries(mesh, head, flux, river, order)
         for name in rivers:
             properties.require(properties.name_for("conductance", name), f"the river '{name}'")
         require_quantities(self.observations, [*FLOWS, "field", *properties.unknowns])

@@ -111,7 +111,8 @@ class Equation:
 
         outlets = {f"outlet {i}": partial(discharge, k) for i, k in enumerate(boundaries.outlets)}
         space, guess = self.properties.unknowns, fd.Constant(self._usual)
-        return PDE(space, sets, V, residual, bcs, quantities=outlets, guess=guess)
+        pde: PDE = PDE(space, sets, V, residual, bcs, quantities=outlets, guess=guess)
+        return pde
 
     def _density(self, load: Array) -> Any:
         """The function whose integral against each of V's is the load there."""
