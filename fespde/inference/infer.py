@@ -55,7 +55,7 @@ def method_name(method: Method) -> str:
 
 def default_method(prior: AnyPrior, model: Model) -> type[Method]:
     """The first that suits, of those that the prior prefers. A model may prefer some too."""
-    if RML.called_for(prior, model):
+    if RML.called_for(prior):
         return RML
     usual = ("laplace",) if model.linear else ("svi", "laplace")
     wanted = getattr(model, "preferred_methods", ())

@@ -45,7 +45,7 @@ def three_phases(path=None, stop=None):
     data = np.random.default_rng(0).normal(VALUES[PHASE - 1], 3.0)
     model = Direct(space, [fespde.Observations(X, data)])
     prior = fespde.LevelSet(fespde.Matern(space), phases=3)
-    assert fespde.RML.called_for(prior, model)
+    assert fespde.RML.called_for(prior)
     result = fespde.infer(prior, model, fespde.RML(samples=8), progress=progress, checkpoint=path)
     values = [result.summary.learned[f"value of phase {i}"].value for i in (1, 2, 3)]
     return result.summary.converged, values, result.likeliest_phase(X), whole(space, result.mean)

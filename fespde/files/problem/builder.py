@@ -264,7 +264,7 @@ class Builder:
             replace(each, name=f"{each.name} ({number})") if names.count(each.name) > 1 else each
             for number, each in enumerate(observations, 1)
         ]
-        with self.file.section("model"):
+        with self.file.section("model"), noting(self.warnings):
             name, model = self.types["model"], self.hooks.factory(space, observations)
             if not hasattr(model, "predict"):
                 raise InputError(f"{name} must return a model, not {type(model).__name__}.")

@@ -15,7 +15,7 @@ from ...priors.level_set.prior import level_sets, with_level_sets
 from ..core.method import ErrorBars, Outcome, kind_of, require_valid
 from ..core.pushforward import field_target
 from ..core.run import Run, Step
-from ..core.summary import Estimate
+from ..core.summary import Check, Estimate
 from ..core.target import Point, Target
 from ..gaussian.covariance import MOST_RANK
 from ..learning.hyperprior import Hyperprior
@@ -62,10 +62,9 @@ class RML(TargetMethod):
         return "" if level_sets(prior) else advice
 
     @staticmethod
-    def called_for(prior: AnyPrior, model: Model) -> bool:
-        """Whether a Gaussian for φ would not serve: it suits fixed phases and sparse data."""
-        many = sum(each.size for each in model.observations) > MOST_RANK
-        return any(many or not each.plain for each in level_sets(prior).values())
+    def called_for(prior: AnyPrior) -> bool:
+        """Whether a Gaussian for φ would not serve: it suits fixed and ordered phases."""
+        return any(not each.plain for each in level_sets(prior).values())
 
     def fit(self, target: Target, run: Run) -> Outcome:
         given = target.evaluator.model.prior  # type: ignore[attr-defined]
@@ -155,11 +154,19 @@ def _outcome(target: Target, cuts: list[Any], run: Run) -> Outcome:
         draws = [each[name] for each in numbers]
         low, median, high = np.quantile(draws, [0.025, 0.5, 0.975], method="weibull").tolist()
         estimates[name] = Estimate(median, (low, high))
+    checks = [sample_fit(target, samples[:, :TRIED], point.misfit)]
+    if estimates or not all(block.is_field for block in blocks_of(target.prior.space)):
+        message = (
+            "The intervals of the phases' values and of scalars may be too narrow: the samples"
+            " can settle on the shapes while those numbers still creep. Give the values that you"
+            ' know, and confirm the others with a lower tolerance or the method "mcmc".'
+        )
+        checks.append(Check("values of the phases", False, message))
     return Outcome(
         point,
         bars,
         run.stages["samples"].converged,
-        checks=[sample_fit(target, samples[:, :TRIED], point.misfit)],
+        checks=checks,
         fields={name: np.mean([each[name] for each in others], axis=0) for name in others[0]},
         numbers=estimates,
     )
