@@ -40,8 +40,9 @@ np, ert, kept = peer["np"], peer["ert"], []
 invert = ert.ERTManager.invert
 ert.ERTManager.invert = lambda self, **keys: (kept.append(self), invert(self, **keys))[1]
 peer["main"](peer["Path"](sys.argv[2]))
-cells = [kept[0].paraDomain.findCell(point) for point in json.loads(sys.argv[3])]
-print(json.dumps([float(np.log(kept[0].model[cell.id()])) for cell in cells]))
+mesh, logs = kept[0].paraDomain, np.log(np.array(kept[0].model))
+places = [peer["pg"].Pos(*point) for point in json.loads(sys.argv[3])]
+print(json.dumps([logs[mesh.findCell(place).id()] for place in places]))
 """
 
 
