@@ -145,9 +145,8 @@ class Likelihood:
     @cached_property
     def _by_ratio(self) -> NDArray[np.bool_]:
         wanted = [law.errors.by_ratio for law in self.laws]
-        return np.repeat(np.array(wanted, bool), [len(law.data) for law in self.laws]) & (
-            self.data != 0
-        )
+        rows = np.repeat(np.array(wanted, bool), [len(law.data) for law in self.laws])
+        return np.asarray(rows & (self.data != 0))
 
     def errors(self, predicted: Array) -> Array:
         """Measured less predicted."""

@@ -48,7 +48,7 @@ def _with_noise(data: fespde.Observations) -> fespde.Observations:
     stated = data.errors.stated
     if data.quantity == MAIN:
         # A log is sampled far more finely than a mesh, whose misses of it go together.
-        return replace(data, errors=fespde.Noise(**{"transform": "log", "along": "space"} | stated))
+        return replace(data, errors=replace(fespde.Noise(along="space", transform="log"), **stated))
     if data.quantity not in READINGS or "transform" in stated:
         return data
     # Stated errors tell which readings are worse. The share that all have in common is learned.

@@ -96,7 +96,7 @@ class Ground:
     def _check_margin(self) -> None:
         V = fd.FunctionSpace(self.mesh.domain, "CG", 1)
         on_far = np.array(fd.assemble(self._on_far(fd.TestFunction(V))).dat.data_ro) > 0
-        if np.any(fespde.Probe(V, self.electrodes).evaluate(1.0 * on_far) > 0.99):
+        if np.any(fespde.Probe(V, self.electrodes).evaluate(on_far.astype(float)) > 0.99):
             raise fespde.InputError(
                 "some electrodes lie on the mesh's sides or bottom, where the ground is taken to go"
                 " on. For a tank, a core or a trunk, give closed = true. Otherwise widen the mesh,"
