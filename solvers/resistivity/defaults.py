@@ -97,5 +97,7 @@ def mesh_for(
     depth = depth or (spans[np.isfinite(spans)].max(initial=0) or extent(points)) / 3
     reach = extent(points) + (0 if ground is None else ground[:, -1].max() - points[:, -1].max())
     reach *= 30 if has_remote_pair(quads) else 5
+    if has_remote_pair(quads) and points.shape[1] == 3:
+        fineness *= 1.3  # the errors of coarse, distant cells cancel only in differences
     drawing = Drawing(points, ground, logged, reach, depth, fineness, layers, contacts)
     return fespde.generate_mesh(drawing, comm=comm)
