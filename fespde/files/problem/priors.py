@@ -104,7 +104,7 @@ class PriorBuilder:
             kind = self.types[unknown.name] = choose(keys, "type", PRIORS, usual)
             if kind in ("scalar", "zones"):
                 on = [self.mesh] * (kind == "zones")
-                if defaults.get("type") in FIELDS:  # a field's std is about its mean, not of it
+                if "range" in defaults:  # that std is of a field about its mean, not of the mean
                     defaults = {k: v for k, v in defaults.items() if k != "std"}
                 keys = _taken(PRIORS[kind], defaults) | keys
                 numbers = self.call(PRIORS[kind], keys, *on, elsewhere=["type"])

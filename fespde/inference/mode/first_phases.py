@@ -68,7 +68,8 @@ def _smooth(level_set: LevelSet) -> Any:
 def _centres(level_set: LevelSet, values: Array) -> Array:
     """Lloyd's clusters of a smooth field's values. A known value replaces the nearest."""
     centres = np.array([level_set.space.average(each) for each in level_set.values])
-    found = np.linspace(*np.quantile(values, [0.005, 0.995]), len(centres))
+    low, high = np.quantile(values, [0.005, 0.995])
+    found = np.linspace(low, high, len(centres))
     for _ in range(20):
         nearest = np.abs(values[:, None] - found).argmin(axis=1)
         counts = np.bincount(nearest, minlength=len(found))

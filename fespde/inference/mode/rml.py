@@ -157,9 +157,9 @@ def _outcome(target: Target, cuts: list[Any], run: Run) -> Outcome:
     checks = [sample_fit(target, samples[:, :TRIED], point.misfit)]
     if estimates or not all(block.is_field for block in blocks_of(target.prior.space)):
         message = (
-            "The intervals of the phases' values and of scalars may be too narrow: the samples"
-            " can settle on the shapes while those numbers still creep. Give the values that you"
-            ' know, and confirm the others with a lower tolerance or the method "mcmc".'
+            "The intervals of the phases' values and of scalars may be too narrow: all the"
+            " samples can settle on wrong values, with shapes that make up for them. A learned noise"
+            ' above the true one is a sign. Give the values that you know, or confirm by "mcmc".'
         )
         checks.append(Check("values of the phases", False, message))
     return Outcome(

@@ -41,7 +41,7 @@ class _Standard(Uncorrelated):
         return self
 
     def variance(self) -> Array:
-        return np.ones_like(self.mean)
+        return np.ones(len(self.mean))
 
 
 class Levels(Blocks):

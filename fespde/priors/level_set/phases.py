@@ -143,7 +143,7 @@ class Phases:
         return np.column_stack(fields), self._fields(sums / len(fields))
 
     def _fields(self, probabilities: Array) -> dict[str, Array]:
-        fields = {}
+        fields: dict[str, Array] = {}
         for i, at in enumerate(self.inner):
             suffix = "" if self.prior.ordered else f" of phase {i + 2}"
             own = {**at.fields, "level-set function": at.values}
