@@ -158,7 +158,7 @@ def _outcome(target: Target, cuts: list[Any], run: Run) -> Outcome:
     if estimates or not all(block.is_field for block in blocks_of(target.prior.space)):
         message = (
             "The intervals of the phases' values and of scalars may be too narrow: all the"
-            " samples can settle on wrong values, with shapes that make up for them. A learned noise"
+            " samples can settle on wrong values, which the shapes make up for. A learned noise"
             ' above the true one is a sign. Give the values that you know, or confirm by "mcmc".'
         )
         checks.append(Check("values of the phases", False, message))
