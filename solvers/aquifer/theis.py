@@ -49,8 +49,8 @@ def fit_uniform(readings: Readings) -> Uniform:
         """The share of the data's squares that is explained, and the T that does it."""
         u = r**2 / (4 * diffusivity * lag)
         curve = special.exp1(u) if readings.points.shape[1] == 2 else special.erfc(u**0.5) / r
-        shape = np.bincount(row, change * curve / (4 * np.pi))
-        shape = levelled(np.where(is_head, -shape, shape))
+        drawdown = np.bincount(row, change * curve / (4 * np.pi))
+        shape = levelled(np.where(is_head, -drawdown, drawdown))
         if (overlap := float(shape @ data)) <= 0 or (size := float(shape @ shape)) < 1e-200:
             return 0.0, math.nan
         return overlap**2 / size, size / overlap

@@ -46,7 +46,7 @@ def quads_of(data: fespde.Observations, electrodes: Array) -> Quads:
             raise fespde.InputError(f"{data.name}: reading {row + 1} has {four}. {cause}")
 
     refuse(
-        ~np.isin(numbers, np.arange(len(electrodes) + 1)).all(axis=1),
+        ~np.asarray(np.isin(numbers, np.arange(len(electrodes) + 1)).all(axis=1)),
         f"Count the electrodes from 1 to {len(electrodes)}, and write 0 for one at infinity.",
     )
     quads = numbers.astype(np.int64)

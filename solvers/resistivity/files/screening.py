@@ -17,11 +17,11 @@ def well_placed(readings: Readings, strict: bool = False) -> Readings:
     """Those whose four electrodes make a reading. `strict` refuses the others."""
     if not strict:
         readings = readings.without(
-            np.isnan(readings.abmn).any(axis=1), "with an electrode missing"
+            np.asarray(np.isnan(readings.abmn).any(axis=1)), "with an electrode missing"
         )
     electrodes, abmn = readings.electrodes, readings.abmn
     assert electrodes is not None
-    unknown = ~np.isin(abmn, np.arange(len(electrodes) + 1)).all(axis=1)
+    unknown = ~np.asarray(np.isin(abmn, np.arange(len(electrodes) + 1)).all(axis=1))
     if unknown.any():
         raise InputError(
             f"{readings.path}, {readings.where(unknown)}: a, b, m and n count the"
