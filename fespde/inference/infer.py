@@ -54,13 +54,14 @@ def method_name(method: Method) -> str:
 
 
 def default_method(prior: AnyPrior, model: Model) -> type[Method]:
-    """The first that suits, of those that the prior prefers. A model may prefer some too."""
+    """The first that suits, of those that the prior prefers. A model may prefer among the usual."""
     if RML.called_for(prior):
         return RML
     usual = ("laplace",) if model.linear else ("svi", "laplace")
     wanted = getattr(model, "preferred_methods", ())
     names = getattr(prior, "preferred_methods", ()) or (*wanted, *usual)
-    methods = (METHODS[name] for name in sorted(names, key=lambda name: name not in wanted))
+    last = set(usual) - set(wanted or usual)
+    methods = (METHODS[name] for name in sorted(names, key=last.__contains__))
     return next(method for method in methods if not method.refusal(prior, model))
 
 

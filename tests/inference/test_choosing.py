@@ -11,7 +11,7 @@ from problems import rms, unit_space
 import fespde
 from fespde.files.problem.priors import FIELDS
 from fespde.inference.infer import METHODS, default_method
-from fespde.solvers import Direct
+from fespde.solvers import Direct, Radon
 
 PAGE = (Path(__file__).parents[2] / "docs" / "choosing.md").read_text()
 KINDS, TAKES, REASONS = (
@@ -94,6 +94,18 @@ def test_a_cell(name, method):
 def test_the_defaults(name):
     stated = [METHODS[ROWS[name][head].strip("`")] for head in HEADS[-2:]]
     assert [default_method(prior(name), model) for model in models()] == stated
+
+
+def test_a_models_preference_displaces_svi_alone():
+    space, rays = unit_space(4), fespde.Observations.of_sinogram(np.ones((3, 2)), [0, 90], 0.1)
+    priors = fespde.Deep(space), fespde.LevelSet(fespde.Matern(space)), fespde.Matern(space)
+    plain, hardened = (Radon(space, [rays], hardening=b) for b in (0.0, 0.1))
+    assert [default_method(each, plain) for each in priors] == [
+        METHODS[name] for name in ("marginal-laplace", "svi", "laplace")
+    ]
+    assert [default_method(each, hardened) for each in priors] == [
+        METHODS[name] for name in ("marginal-laplace", "laplace", "laplace")
+    ]
 
 
 def test_the_tables_name_every_prior_and_method():

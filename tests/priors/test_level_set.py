@@ -303,3 +303,9 @@ def test_the_command_line_keeps_and_uses_the_phases(command):
 )
 def test_bad_input_is_named(command, old, new, message):
     assert message in command("check problem.toml", old, new, status=2)
+
+
+def test_a_batch_of_level_set_functions_is_cut():
+    prior, _ = problem()
+    levels = np.random.default_rng(0).normal(size=(prior.space.layout.size, 3))
+    np.testing.assert_allclose(prior.cut(levels), 2 * special.expit(4 * levels), atol=1e-14)

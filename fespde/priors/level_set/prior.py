@@ -121,9 +121,13 @@ class LevelSet:
     def transform(self, latent: Array) -> Phases:
         return Phases(self, latent)
 
+    def cut(self, levels: Array) -> Array:
+        """The fields of a batch of φ, for ordered phases. Learned numbers are at their medians."""
+        return self.transform(self.latent.mean).cut(levels[None])
+
     def sample(self, rng: np.random.Generator, count: int) -> Array:
         if self.plain:
-            return self.transform(self.latent.mean).cut(self.base.sample(rng, count)[None])
+            return self.cut(self.base.sample(rng, count))
         draws = self.latent.sample(rng, count).T
         return np.column_stack([self.transform(each.copy()).values for each in draws])
 
