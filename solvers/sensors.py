@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 from mpi4py import MPI
 from scipy import sparse
+from scipy.spatial import KDTree
 
 import fespde
 from fespde import Array
@@ -76,3 +77,8 @@ def probe_matrix(observations: fespde.Observations, V: Any) -> Any:
         return fespde.Probe(V, observations.points).matrix
     except fespde.InputError as error:
         raise fespde.InputError(f"{observations.name}: {error}") from None
+
+
+def spacings(points: Array) -> Array:
+    """From each point to the nearest other place. Infinite if there is none."""
+    return np.asarray(KDTree(np.unique(points, axis=0)).query(points, 2)[0][:, 1])

@@ -60,15 +60,15 @@ def minimise_columns(
     steps: int,
     negligible: float = 0.0,
     most: int = 6,
-) -> tuple[Array, Array]:
-    """Each column after some steps on a cost of its own, and how far each cost fell.
+) -> Array:
+    """Each column after some steps on a cost of its own.
 
     `costs` gives them with their gradients. Each step evaluates the whole batch once: a column
     whose cost rose stays where it was, and next tries a shorter step. It ends early when
     three steps together change no cost by more than is `negligible`.
     """
     cost, g = costs(x)
-    first, h, pairs = cost, preconditioner(g), list[tuple[Array, Array, Array, Array]]()
+    h, pairs = preconditioner(g), list[tuple[Array, Array, Array, Array]]()
     scale, length = 1 / np.sqrt(np.maximum(layout.dot(g, h), 1.0)), np.ones_like(cost)
     changes = []
     for _ in range(steps):
@@ -93,4 +93,4 @@ def minimise_columns(
         cost, length = np.where(fell, new, cost), np.where(fell, 1.0, length / 3)
         if len(changes) >= 3 and np.all(np.sum(changes[-3:], axis=0) < negligible):
             break
-    return x, first - cost
+    return x

@@ -9,7 +9,7 @@ from .protocol import Prediction
 # A sweep of a time loop assembles matrices at each step, at about the cost of this many columns.
 _OVERHEAD = 20
 _MOST_ENTRIES = 10**7
-_MOST_OFFERED = 8 * 10**7  # entries of a prediction's own table, which costs a few products
+MOST_OFFERED = 8 * 10**7  # entries of a prediction's own table, which costs a few products
 
 
 class Tabulated:
@@ -36,7 +36,7 @@ class Tabulated:
         data, unknowns, own = len(self.values), self._layout.global_size, self._layout.owned
         self._spent += _OVERHEAD + columns
         if hasattr(type(self._prediction), "table"):
-            pays = self._spent > _OVERHEAD + 2 and data * unknowns <= _MOST_OFFERED
+            pays = self._spent > _OVERHEAD + 2 and data * unknowns <= MOST_OFFERED
             return self._prediction.table if pays else None  # type: ignore[attr-defined]
         fewer = min(data, unknowns)
         pays = self._spent > _OVERHEAD + fewer and data * unknowns <= _MOST_ENTRIES

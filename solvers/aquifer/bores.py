@@ -5,7 +5,7 @@ from scipy import special
 
 from fespde import Array, InputError, Mesh, inside
 
-from .chained import Chained, placing
+from ..chained import Chained, placing
 from .properties import Properties
 from .readings import NONE, Readings
 

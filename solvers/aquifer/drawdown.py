@@ -8,9 +8,9 @@ import numpy as np
 
 from fespde import Array, InputError, Observations, Probe, Survey, Term
 
+from ..chained import placing
 from .bores import Poles
 from .boundaries import Boundaries
-from .chained import placing
 from .properties import Properties
 from .readings import Steps
 

@@ -7,9 +7,9 @@ import numpy as np
 
 from fespde import Array, InputError, Probe, SolveError
 
+from ..chained import Chained, placing
 from .bores import Bores, Poles
 from .boundaries import FAR, Boundaries
-from .chained import Chained, placing
 from .drawdown import drawdown_survey
 from .properties import Properties
 from .readings import FLOWS, NONE, Readings, Steps

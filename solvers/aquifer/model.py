@@ -12,10 +12,10 @@ from fespde import Array, FieldSpace, InputError, Mesh, Observations, Posterior,
 from fespde.figures import Picture
 from fespde.sparse import total
 
+from ..chained import Chained, placing
 from ..sensors import require_quantities
 from . import defaults, pictures, tables
 from .boundaries import Boundaries
-from .chained import Chained, placing
 from .flows import Confined, Unconfined
 from .mesh import mesh_for
 from .properties import SIGNED, Properties, as_ufl

@@ -12,9 +12,9 @@ import numpy as np
 from fespde import Array, FieldSpace, InputError, Mesh, Observations, Probe, Unknowns
 from fespde.sparse import total
 
+from ..chained import Chained
 from ..direct import Direct
 from ..medium import mesh_of
-from .chained import Chained
 
 SIGNED = ("recharge", "skin")  # all others are positive, and their fields are logarithms
 Powers = Mapping[str, float]

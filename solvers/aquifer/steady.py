@@ -10,9 +10,9 @@ from scipy import sparse
 
 from fespde import PDE, Array, Experiments, InputError, Observations, Probe, Tabulated
 
+from ..chained import Chained, placing
 from .bores import Poles
 from .boundaries import FAR, Boundaries
-from .chained import Chained, placing
 from .properties import Properties
 from .readings import NONE, Readings, Rows
 

@@ -12,6 +12,8 @@ from scipy.spatial import KDTree
 import fespde
 from fespde import Array
 
+from ..sensors import spacings
+
 Quads = NDArray[np.int64]
 ROLES = "abmn"
 # The source, the receiver and the sign of the four potentials in a reading.
@@ -87,11 +89,6 @@ def geometric_factors(
         surface = float(surface_points(points)[:, -1].max())
     with np.errstate(divide="ignore"):
         return 1 / half_space_resistances(points, np.asarray(quads, np.int64), surface)
-
-
-def spacings(points: Array) -> Array:
-    """From each point to the nearest other place."""
-    return np.asarray(KDTree(np.unique(points, axis=0)).query(points, 2)[0][:, 1])
 
 
 def extent(points: Array) -> float:

@@ -13,7 +13,8 @@ from scipy import special
 import fespde
 from fespde import Array
 
-from .geometry import RECEIVERS, SIGNS, SOURCES, Quads, extent, spacings
+from ..sensors import spacings
+from .geometry import RECEIVERS, SIGNS, SOURCES, Quads, extent
 from .mesh import FAR
 from .wavenumbers import wavenumbers
 

@@ -11,7 +11,8 @@ from scipy.spatial import KDTree
 import fespde
 from fespde import Array
 
-from .geometry import extent, height_function, spacings
+from ..sensors import spacings
+from .geometry import extent, height_function
 
 FAR = "far"
 # By dimension: a cell's size at an electrode, in spacings, and its growth with the distance.

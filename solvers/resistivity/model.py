@@ -2,7 +2,7 @@
 
 import warnings
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from pathlib import Path
 from typing import Any, Self
 
@@ -11,6 +11,7 @@ import numpy as np
 import fespde
 from fespde import Array
 
+from ..chained import Chained, placing
 from ..direct import Direct
 from ..sensors import require_quantities
 from . import defaults, files, pictures
@@ -207,7 +208,15 @@ class Resistivity:
 
     def predict(self, field: Array, tolerance: float = 1e-10) -> fespde.Prediction:
         parts = [(rows, model.predict(field, tolerance), exp) for rows, model, exp in self._parts]
-        return parts[0][1] if len(parts) == 1 and not parts[0][2] else _Stacked(parts)
+        if len(parts) == 1 and not parts[0][2]:
+            return parts[0][1]
+        whole = Chained(np.zeros(len(parts[0][0])), [], self.space)
+        for rows, prediction, natural in parts:
+            own = Chained.of(prediction, self.space)
+            if natural:
+                own = own.through(values := np.exp(own.values.clip(max=200)), values)
+            whole += own.mapped(placing(np.flatnonzero(rows), len(rows)))
+        return whole
 
 
 def _main_unknown(space: Any) -> tuple[str, fespde.Mesh]:
@@ -239,27 +248,3 @@ def _corrections(exact: Array, meshed: Array) -> Array:
             stacklevel=4,
         )
     return np.asarray(1 + error * exact / (exact * meshed + (3 * error) ** 2 + 1e-300))
-
-
-@dataclass(eq=False)
-class _Stacked:
-    """Predictions, each with a mask of its rows, and whether to take its exponential."""
-
-    parts: Sequence[tuple[Any, fespde.Prediction, bool]]
-
-    def __post_init__(self) -> None:
-        self.values = np.empty(len(self.parts[0][0]))
-        self._gains = np.ones((len(self.values), 1))
-        for rows, own, natural in self.parts:
-            self.values[rows] = np.exp(own.values.clip(max=200)) if natural else own.values
-            self._gains[rows, 0] = self.values[rows] if natural else 1.0
-
-    def tangent(self, directions: Array) -> Array:
-        changes = np.empty((len(self.values), directions.shape[1]))
-        for rows, own, _ in self.parts:
-            changes[rows] = own.tangent(directions)
-        return self._gains * changes
-
-    def adjoint(self, weights: Array) -> Array:
-        weights = self._gains * weights
-        return np.asarray(sum(own.adjoint(weights[rows]) for rows, own, _ in self.parts))

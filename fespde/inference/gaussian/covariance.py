@@ -229,7 +229,7 @@ def by_groups(problem: Linearised, grouping: Grouping, rng: np.random.Generator)
     products = lambda x: R @ C(R.T @ x), lambda x: problem.tangent(P @ x), adjoint
     update = block_krylov(layout, *products, problem.size, 2 * MOST_RANK, rng, negligible=1.0)
     scaled = update.data_vectors / np.sqrt(1 + update.eigenvalues)
-    B = by_blocks(lambda chosen: adjoint(scaled[:, chosen.argmax(axis=0)]), scaled.shape[1])
+    B = np.hstack([adjoint(scaled[:, i : i + 64]) for i in range(0, scaled.shape[1], 64)])
 
     def preconditioner(loads: Array) -> Array:
         return C(loads - R.T @ (B @ layout.gram(B, R @ C(loads))))

@@ -13,12 +13,13 @@ from scipy import sparse
 
 from ...fem.unknowns import blocks_of
 from ...linalg.parallel import Array, Indices, Layout, total
+from ...models.tabulated import MOST_OFFERED
 from ...priors.base.protocol import Latent, fluctuations
 from ..core.linearised import Grouping, Linearised
 from ..core.target import Point
 from .covariance import Covariance
 
-MOST_ENTRIES = 8 * 10**7  # of a table, over all ranks
+MOST_ENTRIES = MOST_OFFERED  # groups take over where a model no longer holds its own table
 MOST_GROUPS, FEWEST_GROUPS = 5000, 1500
 _AT_ONCE = 256
 
@@ -44,7 +45,9 @@ def grouping_for(point: Point, rng: np.random.Generator) -> Grouping | None:
         labels[members] = label
     shares = weights / np.bincount(labels, weights)[labels]
     shape = layout.size, len(groups)
-    sums, means = (sparse.csr_array((x, (rows, labels)), shape) for x in (shares**0, shares))
+    sums, means = (
+        sparse.csr_array((x, (rows, labels)), shape) for x in (np.ones(len(rows)), shares)
+    )
     return Grouping(Layout(layout.comm, len(groups)), sums, sparse.csr_array(means.T))
 
 

@@ -37,8 +37,7 @@ def with_first_phases(prior: Any, likelihood: Likelihood, evaluator: Evaluator, 
         still = np.zeros((len(point.values), 1))
         fit = Randomised(latent, latent, point, latent.mean[:, None], still)
         step = (
-            fit.improved(point.field[:, None], STEPS, run.rng("first phases"))[0][:, 0]
-            - point.field
+            fit.improved(point.field[:, None], STEPS, run.rng("first phases"))[:, 0] - point.field
         )
         point = _lower(point.target, point.field, step, point.cost) or point
         point = point.under(replace(target, likelihood=likelihood.fitted(point.values)))

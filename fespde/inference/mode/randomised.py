@@ -101,8 +101,8 @@ class Randomised:
         D = sparse.csr_array((diagonal, (own, layout.start + own)), (len(own), layout.global_size))
         return Cholesky(layout, owned_rows(Q) + D).solve
 
-    def improved(self, samples: Array, steps: int, rng: np.random.Generator) -> tuple[Array, Array]:
-        """The samples after some steps, and how far each one's cost fell."""
+    def improved(self, samples: Array, steps: int, rng: np.random.Generator) -> Array:
+        """The samples after some steps."""
         layout = self.latent.space.layout
         return minimise_columns(
             layout, self.costs, self._preconditioner(samples, rng), samples, steps, NEGLIGIBLE

@@ -94,7 +94,7 @@ class RML(TargetMethod):
             point = latest.pop() if latest else linearised(state.centre, state.learned)
             dear = not outer.evaluator.model.linear and len(point.values) <= MOST_RANK
             fit = problem(state, point.holding_rows() if dear else point)
-            samples = fit.improved(state.samples, STEPS, rng)[0]
+            samples = fit.improved(state.samples, STEPS, rng)
             fields = np.column_stack([at.values for at in fit.cut(samples)])
             move, variance = fields.mean(axis=1) - state.centre, fields.var(axis=1)
             size = max(np.sqrt(b.average(move**2) / (b.average(variance) or 1.0)) for b in cut)

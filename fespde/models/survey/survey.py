@@ -91,8 +91,8 @@ class Survey:
             sparse.csr_array(entries, (data, np.prod(shape))),
         )
         plan.weights.eliminate_zeros()
-        grounding = np.array([system.floats(1.0 * (plan.terms == i)) for i in range(len(terms))])
-        floating = np.abs(plan.factors[~grounding]).sum(axis=0) == 0
+        floats = np.array([system.floats(1.0 * (plan.terms == i)) for i in range(len(terms))])
+        floating = np.abs(plan.factors[~floats]).sum(axis=0) == 0
         if free.all() and floating.any():
             if not floating.all() or not self._balanced(loads, shape):
                 raise InputError(

@@ -14,12 +14,13 @@ from scipy.spatial import KDTree
 import fespde
 from fespde import Array, InputError, Mesh, Observations
 
+from ...sensors import spacings
 from .. import theis
 from ..boundaries import FAR
 from ..wells import Pumping, Wells
 from .geojson import Feature, read_features
 from .plan import SLACK, triangulated
-from .sizes import Sizes, spacings
+from .sizes import Sizes
 from .slab import heights_of, slab
 
 # By dimension: a cell's growth with its distance from a well, and the cells between two wells.

@@ -42,8 +42,3 @@ class Sizes:
     @cached_property
     def _tree(self) -> Any:
         return KDTree(self.points)
-
-
-def spacings(points: Array) -> Array:
-    """From each point to the nearest other place. Infinite if there is none."""
-    return np.asarray(KDTree(np.unique(points, axis=0)).query(points, 2)[0][:, 1])

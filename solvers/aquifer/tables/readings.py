@@ -12,6 +12,7 @@ from pydantic import Field
 
 from fespde import Noise, Observations, Table, read_observations
 
+from ..readings import FLOWS
 from ..wells import Pumping, Wells
 from .clock import Order
 from .columns import (
@@ -31,7 +32,6 @@ from .site import Hints, Site, read_site
 from .thinning import thinned
 from .units import LENGTH, Units, powers_of
 
-_FLOWS = ("drawdown", "head", "discharge")
 _WORDS = r"(?:drawdown|head|dd|s|h|well|piezometer|at|in|of)*"
 _LEVEL = re.compile(r"level|depth|dtw|head|elevation|pressure|^wl|^gwl", re.IGNORECASE)
 
@@ -56,7 +56,7 @@ def read(
 
     thin: how many readings of a long series to keep for each tenfold time. 0 keeps them all.
     """
-    if quantity not in _FLOWS or not (wells or pumping):
+    if quantity not in FLOWS or not (wells or pumping):
         return None
     listed = open_sheet(wells, ["wells"]) if isinstance(wells, Path) else None
     named = find(listed, "well") if listed else None

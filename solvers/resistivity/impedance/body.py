@@ -12,12 +12,13 @@ from numpy.typing import ArrayLike
 import fespde
 from fespde import Array, InputError
 
+from ...chained import Chained
 from ..defaults import MAIN, RESISTANCE
 from ..geometry import ROLES
 from ..ground import entries
 from .electrodes import centres_and_sizes, contact_terms
 from .patterns import COLUMNS, VOLTAGE, Patterns, counted
-from .reference import Shifted, matched, uniform, uniform_fit
+from .reference import matched, uniform, uniform_fit
 
 
 class Body:
@@ -108,7 +109,9 @@ class Body:
 
     def predict(self, field: Array, tolerance: float = 1e-10) -> fespde.Prediction:
         found = self._survey.predict(field, tolerance)
-        return found if self._reference is None else Shifted(found, found.values + self._offsets)
+        if self._reference is None:
+            return found
+        return Chained.of(found, self.space) + Chained(self._offsets, [], self.space)
 
 
 @dataclass(frozen=True, eq=False)

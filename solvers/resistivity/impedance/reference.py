@@ -5,7 +5,6 @@ instrument get wrong in both scans cancels.
 """
 
 from collections.abc import Sequence
-from dataclasses import dataclass
 from functools import lru_cache
 
 import numpy as np
@@ -81,17 +80,3 @@ def matched(
             f" {first}. Leave those out."
         )
     return [rows[key] for key in keys]
-
-
-@dataclass(frozen=True, eq=False)
-class Shifted:
-    """A prediction plus constants."""
-
-    prediction: fespde.Prediction
-    values: Array
-
-    def tangent(self, directions: Array) -> Array:
-        return self.prediction.tangent(directions)
-
-    def adjoint(self, weights: Array) -> Array:
-        return self.prediction.adjoint(weights)
